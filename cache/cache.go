@@ -1,0 +1,240 @@
+package cache
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/machine"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+)
+
+// Errors that [errors.Is] finds in what this package returns.
+var (
+	// ErrState means that the cache's state does not allow the call.
+	ErrState = machine.ErrIllegal
+	// ErrBusy means that another backend has acquired the tag.
+	ErrBusy = errors.New("tag is in use")
+	// ErrLimits means that limits are out of range or out of order.
+	ErrLimits = ledger.ErrLimits
+	// ErrFormat means that the folder holds a newer cache, or is no cache. It is left untouched.
+	ErrFormat = root.ErrFormat
+	// ErrUnsupported means that the filesystem lacks xattrs, O_TMPFILE or sparse files.
+	ErrUnsupported = root.ErrUnsupported
+	// ErrOutOfService means that the cache is not [Active].
+	ErrOutOfService = root.ErrOutOfService
+)
+
+type serviceRef = inner.Ref[root.Service]
+
+// A Cache is one cache root, as one process uses it.
+type Cache struct {
+	serviceRef
+	service  root.Service
+	registry *Registry
+	tag      string // guarded by registry.mu, as is refs
+	refs     int
+
+	binding sync.Mutex // serialises Bind, Withdraw and Relinquish; taken first
+
+	mu         sync.Mutex // guards the rest; never held across I/O
+	state      machine.Machine[State, event]
+	config     root.Config
+	supervisor *supervisor // set while bound
+}
+
+func newCache(r *Registry, tag string) *Cache {
+	c := &Cache{registry: r, tag: tag, state: lifecycle.New()}
+	c.serviceRef = inner.To(&c.service)
+	return c
+}
+
+// Open returns a bound cache that belongs to no shared [Registry]. End it with
+// [Cache.Close].
+func Open(cfg Config) (*Cache, error) {
+	c, err := new(Registry).Acquire("")
+	if err != nil {
+		return nil, err
+	}
+	if err := c.Bind(cfg); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// Close withdraws and relinquishes the cache.
+func (c *Cache) Close() error { return errors.Join(c.Withdraw(), c.Relinquish()) }
+
+// State returns the current state.
+func (c *Cache) State() State {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.state.State()
+}
+
+// Dir returns the absolute path of the root, or "" before [Cache.Bind].
+func (c *Cache) Dir() string {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.config.Dir
+}
+
+// Bind puts an acquired cache in service. It creates what the root lacks, and
+// checks that the filesystem can hold a cache. A disk that is only full or
+// failing is no error: the cache then starts in [IOError].
+func (c *Cache) Bind(cfg Config) error {
+	c.binding.Lock()
+	defer c.binding.Unlock()
+	config, err := cfg.internal()
+	if err != nil {
+		return err
+	}
+	c.mu.Lock()
+	err = c.state.Check(evBind)
+	c.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	r, err := root.Open(config, &c.service)
+	if err != nil && !disk.IsFull(err) && !disk.IsExhausted(err) && !errors.Is(err, unix.EIO) {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.state.Must(evBind)
+	c.config = config
+	c.service.SetRoot(r)
+	if err != nil {
+		c.failLocked(err)
+	}
+	c.supervisor = c.supervise(r)
+	return nil
+}
+
+// Withdraw commits what is stored and takes the cache out of service. Its
+// volumes and cookies stay valid, and cache nothing.
+func (c *Cache) Withdraw() error {
+	c.binding.Lock()
+	defer c.binding.Unlock()
+	c.mu.Lock()
+	err := c.state.Fire(evWithdraw)
+	s := c.supervisor
+	if err == nil {
+		c.supervisor = nil
+	}
+	c.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	if err := s.stop(); err != nil {
+		return fmt.Errorf("cache dir %s: %w", c.Dir(), err)
+	}
+	return nil
+}
+
+// Relinquish ends a [Registry.Acquire]. The cache must not be bound.
+func (c *Cache) Relinquish() error {
+	c.binding.Lock()
+	defer c.binding.Unlock()
+	c.mu.Lock()
+	err := c.state.Fire(evRelinquish)
+	c.mu.Unlock()
+	if err == nil {
+		c.Release()
+	}
+	return err
+}
+
+// Fail reports an I/O error that the caller has met on the cache's disk. The
+// cache enters [IOError], and returns when a probe succeeds.
+func (c *Cache) Fail(cause error) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.state.Check(evFail); err != nil {
+		return err
+	}
+	if r := c.service.Root(); r != nil {
+		r.Fail(cause)
+	}
+	c.failLocked(cause)
+	return nil
+}
+
+func (c *Cache) failLocked(cause error) {
+	if c.state.Fire(evFail) == nil {
+		c.config.Log.Warn("cache is out of service; reads go to the source", "dir", c.config.Dir, "cause", cause)
+	}
+}
+
+// Sync commits all that is stored, which otherwise happens within five seconds.
+func (c *Cache) Sync() error {
+	if c.service.Root() == nil {
+		return ErrOutOfService
+	}
+	var err error
+	for _, m := range c.service.Members() {
+		err = errors.Join(err, m.Sync())
+	}
+	return err
+}
+
+// SetLimits changes this process's limits, with immediate effect.
+func (c *Cache) SetLimits(limits Limits) error {
+	if err := limits.Validate(); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	c.config.Limits = limits.internal()
+	c.mu.Unlock()
+	r := c.service.Root()
+	if r == nil {
+		return nil // they apply when it returns
+	}
+	defer r.Wake()
+	return r.Guard(root.StallLimit, func() error { return r.Check(r.Ledger.SetLimits(limits.internal())) }, nil)
+}
+
+// Usage is the space that all processes use in a root.
+type Usage struct {
+	Bytes  int64  // allocated, uncommitted files and folders included
+	Limits Limits // in force
+}
+
+// Usage returns the current usage.
+func (c *Cache) Usage() (Usage, error) {
+	r := c.service.Root()
+	if r == nil {
+		return Usage{}, ErrOutOfService
+	}
+	var t ledger.Tally
+	err := r.Guard(root.StallLimit, func() (err error) {
+		t, err = r.Ledger.Tally()
+		return r.Check(err)
+	}, nil)
+	if err != nil {
+		return Usage{}, err
+	}
+	return Usage{t.Used(), Limits{Watermarks(t.Limits.Blocks), Watermarks(t.Limits.Files), t.Limits.MaxSize}}, nil
+}
+
+// Stats count what this process has done with the cache.
+type Stats struct {
+	HitBytes     int64 // read from the cache, less what the same reader had just fetched into it
+	FetchedBytes int64 // read from the server
+	StoredBytes  int64 // fetched, and written to the cache
+	DroppedBytes int64 // fetched but not stored: the cache was full, slow or away, or the object changed
+	// Misses counts what was not found, by reason: "absent", "size", "aux",
+	// "dirty", "record", "hash", "invalidated" and "unavailable".
+	Misses map[string]int64
+}
+
+// Stats returns the current counts.
+func (c *Cache) Stats() Stats {
+	s := &c.service.Stats
+	return Stats{s.HitBytes.Load(), s.FetchedBytes.Load(), s.StoredBytes.Load(), s.DroppedBytes.Load(), s.Misses()}
+}

@@ -1,0 +1,204 @@
+package cookie
+
+import (
+	"context"
+	"fmt"
+	"math"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+)
+
+// Invalidate discards the cached data, and moves the cookie to the version
+// that aux and size describe. Reads that are under way store nothing.
+func (c *Cookie) Invalidate(aux []byte, size int64) error {
+	if err := checkVersion(aux, size); err != nil {
+		return err
+	}
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	c.mu.Lock()
+	if err := c.state.Check(evInvalidate); err != nil {
+		c.mu.Unlock()
+		return fmt.Errorf("invalidate %q: %w", c.key, err)
+	}
+	// If the version looks the same, no coherency check would catch a blob that
+	// a power cut brought back.
+	key, durable := c.key, c.aux == string(aux) && c.size == size
+	c.leaveLocked(evInvalidate)
+	c.aux, c.size, c.dirty = string(aux), size, false
+	c.generation++
+	c.settled = make(chan struct{})
+	c.mu.Unlock()
+
+	c.gate.Stats.Miss(root.MissInvalidated)
+	c.delete(key, durable)
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.uses > 0 {
+		return c.lookUpLocked()
+	}
+	c.leaveLocked(evInvalidated)
+	return nil
+}
+
+// delete discards the blob of key. If the disk is away, the volume remembers to.
+func (c *Cookie) delete(key string, durable bool) {
+	c.site.Doom(key)
+	if r := c.site.Service.Root(); r != nil {
+		_ = r.Guard(root.StallLimit, func() error {
+			shelf, err := c.site.Attach(r)
+			if err != nil {
+				return err
+			}
+			return shelf.Purge(key, durable)
+		}, nil)
+	}
+}
+
+// edit applies a local change to the blob, then has commit apply it to the
+// cookie, under c.mu. If the blob cannot follow, it is discarded.
+func (c *Cookie) edit(apply func(*blob.Blob) error, commit func()) error {
+	c.mu.Lock()
+	if err := c.awaitLocked(context.Background()); err != nil {
+		c.mu.Unlock()
+		return err
+	}
+	b, key, discarded := c.blob, c.key, c.dirty && c.blob == nil
+	if b != nil {
+		b.Hold()
+	}
+	c.mu.Unlock()
+
+	err := root.ErrOutOfService
+	if b != nil {
+		err = b.Root().Guard(root.StallLimit, func() error { return apply(b) }, b.Release)
+		if !root.Abandoned(err) {
+			b.Release()
+		}
+	}
+
+	c.mu.Lock()
+	lost := err != nil || c.blob != b
+	if lost {
+		if c.state.Check(evWithdraw) == nil {
+			c.leaveLocked(evWithdraw)
+		}
+		c.site.Doom(key) // before any look-up can start
+	}
+	commit()
+	c.mu.Unlock()
+	if lost && !discarded {
+		c.delete(key, true)
+	}
+	return nil
+}
+
+// PrepareWrite marks the cached data dirty, so that it is discarded unless
+// [Cookie.Update] follows. Call it before the server sees a change. The cookie
+// must be in use.
+func (c *Cookie) PrepareWrite() error {
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	c.mu.Lock()
+	marked := c.dirty && c.uses > 0
+	c.mu.Unlock()
+	if marked {
+		return nil
+	}
+	return c.edit((*blob.Blob).MarkDirty, func() { c.dirty = true })
+}
+
+// Write copies a write that the server has taken into the cache, and extends
+// the file if need be. The data is dirty until [Cookie.Update]. The cookie must
+// be in use.
+func (c *Cookie) Write(p []byte, off int64) error {
+	if off < 0 || off > math.MaxInt64-int64(len(p)) {
+		return fmt.Errorf("%w: %d bytes at offset %d", ErrInvalid, len(p), off)
+	}
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	for len(p) > 0 { // in pieces, so that a large write does not look like a stall
+		piece, at := p[:min(len(p), buffer.Max-int(off%blob.Granule))], off
+		err := c.edit(func(b *blob.Blob) error { return b.Write(piece, at) }, func() {
+			c.editedLocked(max(c.size, at+int64(len(piece))))
+		})
+		if err != nil {
+			return err
+		}
+		p, off = p[len(piece):], off+int64(len(piece))
+	}
+	c.created()
+	return nil
+}
+
+// Resize copies a truncation that the server has taken into the cache. Bytes
+// that it adds are zeros. The data is dirty until [Cookie.Update]. The cookie
+// must be in use.
+func (c *Cookie) Resize(size int64) error {
+	if err := checkVersion(nil, size); err != nil {
+		return err
+	}
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	return c.edit(func(b *blob.Blob) error { return b.Resize(size) }, func() { c.editedLocked(size) })
+}
+
+func (c *Cookie) editedLocked(size int64) {
+	c.size, c.dirty = size, true
+	c.generation++
+}
+
+// Update gives the cached data new aux data, and keeps it. It ends a series of
+// writes, or follows a change that left the content alone, such as a chmod. The
+// cookie must be in use.
+func (c *Cookie) Update(aux []byte) error {
+	if err := checkVersion(aux, 0); err != nil {
+		return err
+	}
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.awaitLocked(context.Background()); err != nil {
+		return err
+	}
+	if c.blob != nil {
+		c.blob.Update(string(aux))
+	} else if c.dirty {
+		c.site.Doom(c.key)
+	}
+	c.aux, c.dirty = string(aux), false
+	return nil
+}
+
+// Rename moves the cookie and its cached data to another key, and discards
+// what was cached under that. The cookie must be in use.
+func (c *Cookie) Rename(key string) error {
+	if err := checkKey(key); err != nil {
+		return err
+	}
+	c.changing.Lock()
+	defer c.changing.Unlock()
+	c.mu.Lock()
+	old, err := c.key, c.inUseLocked()
+	c.mu.Unlock()
+	if err != nil || key == old {
+		return err
+	}
+	if err := c.claim(key); err != nil {
+		return err
+	}
+	err = c.edit(func(b *blob.Blob) error { return b.Rename(key) }, func() {
+		if c.key = key; c.blob == nil {
+			c.site.Doom(key)
+		}
+	})
+	if err != nil {
+		old = key
+	}
+	c.site.Vacate(old)
+	return err
+}

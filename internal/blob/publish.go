@@ -1,0 +1,151 @@
+package blob
+
+import (
+	"errors"
+	"io/fs"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+)
+
+// maxInline is the largest record to try in an xattr. ext4 gives all of a
+// file's xattrs one block.
+const maxInline = 3000
+
+// writeMetadata takes the xattrs, the name and the companion from was to the draft.
+func (d *draft) writeMetadata(was stored, record []byte) (stored, error) {
+	now := stored{d.header, stub{recordInline, d.edition}}
+	named := was.stub != stub{}
+	if !named || was.header != d.header {
+		if err := d.file.SetXattr(layout.CoherencyXattr, d.header.encode()); err != nil {
+			return now, err
+		}
+	}
+	err := error(unix.E2BIG)
+	if len(record) <= maxInline && was.stub.where != recordCompanion {
+		err = d.file.SetXattr(layout.RecordXattr, append(now.stub.encode(), record...))
+	}
+	if !disk.IsFull(err) && !errors.Is(err, unix.E2BIG) && !errors.Is(err, unix.ERANGE) {
+		if err == nil && !named {
+			err = d.link()
+		}
+		return now, err
+	}
+
+	now.stub.where = recordCompanion
+	var steps []func() error
+	writeStub := func() error { return d.file.SetXattr(layout.RecordXattr, now.stub.encode()) }
+	writeRecord := func() error { return d.writeCompanion(record) }
+	switch {
+	case !named: // the companion comes last, so that it is never an orphan
+		steps = append(steps, writeStub, d.link, writeRecord)
+	case now.stub != was.stub: // it comes first, so that the blob is never without a record
+		steps = append(steps, writeRecord, writeStub)
+	default:
+		steps = append(steps, writeRecord)
+	}
+	for _, step := range steps {
+		if err := step(); err != nil {
+			return now, err
+		}
+	}
+	return now, nil
+}
+
+// naming runs add, which adds a name to the blob's fan folder, unless the blob
+// has been invalidated.
+func (d *draft) naming(add func() error) error {
+	s := d.blob.shelf
+	s.fans[d.place.fan].Lock()
+	defer s.fans[d.place.fan].Unlock()
+	if !d.blob.Usable() {
+		return ErrSuperseded
+	}
+	return s.growing(d.place, add)
+}
+
+func (d *draft) link() error {
+	s := d.blob.shelf
+	return d.naming(func() error {
+		err := s.link(d.file, d.place.path())
+		if err == nil {
+			d.blob.account.linked(s.root)
+		}
+		return err
+	})
+}
+
+// writeCompanion replaces the companion in one step.
+func (d *draft) writeCompanion(record []byte) error {
+	s, at := d.blob.shelf, d.place
+	file, err := s.dir.Temp(at.folder())
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if err := errors.Join(file.Share(), file.Write(record, 0)); err != nil {
+		return err
+	}
+	if err := file.SyncData(); err != nil {
+		return err
+	}
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	return d.naming(func() error {
+		spare := at.folder() + "/" + layout.SpareName
+		if err := s.link(file, spare); err != nil {
+			return err
+		}
+		s.root.Record(ledger.Change{Named: ledger.Amount{Bytes: info.Allocated, Files: 1}})
+		old, err := s.dir.StatName(at.companion())
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		if err := s.dir.Rename(spare, s.dir, at.companion()); err != nil {
+			return err
+		}
+		if old.Linked {
+			s.recordFreed(ledger.Amount{Bytes: old.Allocated, Files: 1})
+		}
+		return nil
+	})
+}
+
+// link names file path, in place of whatever is there.
+func (s *Shelf) link(file *disk.File, path string) error {
+	err := s.dir.Link(file, path)
+	if !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	freed, err := s.remove(path)
+	if err != nil {
+		return err
+	}
+	s.recordFreed(freed)
+	return s.dir.Link(file, path)
+}
+
+// growing runs add, and counts what the fan folder grows by.
+func (s *Shelf) growing(at place, add func() error) error {
+	before, err := s.dir.StatName(at.folder())
+	if err != nil {
+		return err
+	}
+	if err := add(); err != nil {
+		return err
+	}
+	after, err := s.dir.StatName(at.folder())
+	if err == nil {
+		s.root.Record(ledger.Change{Named: ledger.Amount{Bytes: after.Allocated - before.Allocated}})
+	}
+	return err
+}
+
+func (s *Shelf) recordFreed(freed ledger.Amount) {
+	s.root.Record(ledger.Change{Named: ledger.Amount{}.Minus(freed)})
+}

@@ -1,0 +1,151 @@
+package disk
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	fileMode = 0o600
+	dirMode  = 0o700
+)
+
+// OpenRoot opens the folder at path, which may lead through symlinks. With
+// create, it first makes the folder and its parents.
+func OpenRoot(path string, create bool) (*File, error) {
+	if err := injected("open", path); err != nil && !errors.Is(err, ErrShortCount) {
+		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
+	}
+	if create {
+		if err := os.MkdirAll(path, dirMode); err != nil {
+			return nil, err
+		}
+	}
+	var fd int
+	err := retry(func() (err error) {
+		fd, err = unix.Open(path, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+		return err
+	})
+	if err != nil {
+		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
+	}
+	return newFile(fd, path)
+}
+
+// Open opens name beneath f. It never waits on a FIFO, and reading the result
+// leaves its atime alone, because atime is the culling order.
+func (f *File) Open(name string, flags int) (*File, error) {
+	how := unix.OpenHow{
+		Flags:   uint64(flags | unix.O_CLOEXEC | unix.O_NONBLOCK | unix.O_NOATIME),
+		Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS | unix.RESOLVE_NO_XDEV,
+	}
+	if flags&unix.O_CREAT != 0 || flags&unix.O_TMPFILE == unix.O_TMPFILE {
+		how.Mode = fileMode
+	}
+	var fd int
+	err := f.call("open", name, func(dir int) (err error) {
+		fd, err = unix.Openat2(dir, name, &how)
+		if errors.Is(err, unix.EPERM) { // O_NOATIME is for the owner alone
+			how.Flags &^= unix.O_NOATIME
+			fd, err = unix.Openat2(dir, name, &how)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return newFile(fd, f.join(name))
+}
+
+// OpenDir opens the folder name beneath f.
+func (f *File) OpenDir(name string) (*File, error) {
+	return f.Open(name, unix.O_RDONLY|unix.O_DIRECTORY)
+}
+
+// Temp makes a file with no name in f's filesystem, near the folder name.
+func (f *File) Temp(name string) (*File, error) { return f.Open(name, unix.O_TMPFILE|unix.O_RDWR) }
+
+// Mkdir makes the folder name, and reports whether it was missing.
+func (f *File) Mkdir(name string) (made bool, err error) {
+	err = f.call("mkdir", name, func(dir int) error { return unix.Mkdirat(dir, name, dirMode) })
+	if errors.Is(err, fs.ErrExist) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// Mkfifo makes the FIFO name unless the name is taken.
+func (f *File) Mkfifo(name string) error {
+	err := f.call("mkfifo", name, func(dir int) error { return unix.Mkfifoat(dir, name, fileMode) })
+	if errors.Is(err, fs.ErrExist) {
+		return nil
+	}
+	return err
+}
+
+// Link gives file, made by Temp, the name name in f.
+func (f *File) Link(file *File, name string) error {
+	return f.call("link", name, func(dir int) error {
+		return file.Control(func(fd int) error {
+			// AT_EMPTY_PATH would need a capability.
+			return unix.Linkat(unix.AT_FDCWD, ProcPath(fd), dir, name, unix.AT_SYMLINK_FOLLOW)
+		})
+	})
+}
+
+// ProcPath returns a short path to whatever fd is open on.
+func ProcPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
+
+// Rename moves name in f to newName in to, replacing what is there.
+func (f *File) Rename(name string, to *File, newName string) error {
+	return f.call("rename", name, func(dir int) error {
+		return to.Control(func(newDir int) error { return unix.Renameat(dir, name, newDir, newName) })
+	})
+}
+
+// Unlink removes the file name.
+func (f *File) Unlink(name string) error {
+	return f.call("unlink", name, func(dir int) error { return unix.Unlinkat(dir, name, 0) })
+}
+
+// Rmdir removes the empty folder name.
+func (f *File) Rmdir(name string) error {
+	return f.call("rmdir", name, func(dir int) error { return unix.Unlinkat(dir, name, unix.AT_REMOVEDIR) })
+}
+
+// Chown gives name to uid and gid.
+func (f *File) Chown(name string, uid, gid uint32) error {
+	return f.call("chown", name, func(dir int) error {
+		return unix.Fchownat(dir, name, int(uid), int(gid), unix.AT_SYMLINK_NOFOLLOW)
+	})
+}
+
+// Each calls fn with each name in the folder f, until fn returns an error. It
+// holds one bufferful of names at a time.
+func (f *File) Each(fn func(name string) error) error {
+	if err := f.call("seek", "", func(fd int) error { _, err := unix.Seek(fd, 0, 0); return err }); err != nil {
+		return err
+	}
+	buf := make([]byte, 16<<10)
+	var names []string
+	for {
+		var n int
+		err := f.call("list", "", func(fd int) (err error) {
+			n, err = unix.Getdents(fd, buf)
+			return err
+		})
+		if err != nil || n == 0 {
+			return err
+		}
+		_, _, names = unix.ParseDirent(buf[:n], -1, names[:0])
+		for _, name := range names {
+			if err := fn(name); err != nil {
+				return err
+			}
+		}
+	}
+}

@@ -1,0 +1,93 @@
+// Package layout names everything in a cache root. docs/format.md describes it.
+package layout
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/hex"
+	"strings"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// The entries of a root. It may hold other people's files, hence the prefix.
+const (
+	CacheDir     = "cache"
+	GraveyardDir = "graveyard"
+	TagFile      = "CACHEDIR.TAG"
+	OwnPrefix    = "cachefilesd-go."
+	FormatFile   = OwnPrefix + "format"
+	LedgerFile   = OwnPrefix + "usage"
+	WakeFIFO     = OwnPrefix + "wake"
+	KeeperLock   = OwnPrefix + "keeper"
+	KeeperSocket = OwnPrefix + "sock"
+)
+
+// Extended attributes.
+const (
+	CoherencyXattr = "user.CacheFiles.cache"
+	RecordXattr    = "user.CacheFiles.record"
+	OwnerXattr     = "user.CacheFiles.owner"
+)
+
+// Size limits. Aux and coherency data must fit an xattr on ext4 with 1 KiB blocks.
+const (
+	MaxKey = 4096
+	MaxAux = 512
+)
+
+// Fans is the number of folders that a volume spreads its blobs over.
+const Fans = 256
+
+// maxName leaves room in NAME_MAX for a companion's prefix.
+const maxName = 254
+
+// FanOf returns the fan of a blob's key.
+func FanOf(key string) int { return int(xxhash.Sum64String(key) % Fans) }
+
+// FanName returns the name of a fan folder.
+func FanName(fan int) string { return "@" + hex.EncodeToString([]byte{byte(fan)}) }
+
+// VolumeName returns the name of a volume's folder.
+func VolumeName(key string) string { return encode(key, "I", "J", "J+") }
+
+// BlobName returns the name of a blob in its fan folder.
+func BlobName(key string) string { return encode(key, "D", "E", "T") }
+
+// CompanionName returns the name of the file that holds a blob's record when
+// an xattr cannot.
+func CompanionName(blob string) string { return "S" + blob }
+
+// SpareName is the name that a companion has just before it replaces another.
+const SpareName = "S+"
+
+// BlobOf returns the blob that name is the companion of, if it is one.
+func BlobOf(name string) (blob string, ok bool) {
+	blob, ok = strings.CutPrefix(name, "S")
+	return blob, ok && (name == SpareName || startsWith(blob, "DET"))
+}
+
+// IsFolderName reports whether a folder under cache/ may be called name.
+func IsFolderName(name string) bool { return startsWith(name, "IJ@+") }
+
+// IsVolumeName reports whether a volume's folder may be called name.
+func IsVolumeName(name string) bool { return startsWith(name, "IJ") }
+
+// IsFileName reports whether a file under cache/ may be called name.
+func IsFileName(name string) bool { return startsWith(name, "DSET") }
+
+func startsWith(name, letters string) bool {
+	return name != "" && strings.IndexByte(letters, name[0]) >= 0
+}
+
+func encode(key, plain, encoded, hashed string) string {
+	printable := !strings.ContainsFunc(key, func(r rune) bool { return r <= ' ' || r > '~' || r == '/' })
+	if printable && len(key) < maxName {
+		return plain + key
+	}
+	if base64.RawURLEncoding.EncodedLen(len(key)) < maxName {
+		return encoded + base64.RawURLEncoding.EncodeToString([]byte(key))
+	}
+	sum := sha256.Sum256([]byte(key))
+	return hashed + hex.EncodeToString(sum[:])
+}

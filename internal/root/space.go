@@ -1,0 +1,242 @@
+package root
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+)
+
+// ErrNoSpace means that the limits allow nothing more to be stored.
+var ErrNoSpace = errors.New("cache is full")
+
+// The cap is the stop line. Culling starts at capCull percent of it, and goes
+// on down to capRun.
+const capCull, capRun = 95, 90
+
+// A Gauge is one resource of the filesystem. A Total of 0 means that the
+// filesystem does not count it, and its limits do not apply.
+type Gauge struct{ Free, Total int64 }
+
+// Mark returns percent of the total, rounded as the kernel rounds it.
+func (g Gauge) Mark(percent int) int64 { return g.Total / 100 * int64(percent) }
+
+// short returns how far free space, less taken, is below a mark.
+func (g Gauge) short(percent int, taken int64) int64 {
+	if g.Total == 0 {
+		return 0
+	}
+	return max(g.Mark(percent)-(g.Free-taken), 0)
+}
+
+// Filesystem is the free space of a filesystem.
+type Filesystem struct {
+	Blocks, Files Gauge
+	BlockSize     int64
+}
+
+func blockSize(st unix.Statfs_t) int64 {
+	if st.Frsize > 0 {
+		return int64(st.Frsize)
+	}
+	return max(int64(st.Bsize), 1)
+}
+
+// Measure returns the free space of dir's filesystem.
+func Measure(dir *disk.File) (Filesystem, error) {
+	st, err := dir.Statfs()
+	gauge := func(free, total uint64) Gauge {
+		if int64(total) <= 0 || int64(free) < 0 { // 0 and -1 both stand for "unknown"
+			return Gauge{}
+		}
+		return Gauge{int64(free), int64(total)}
+	}
+	return Filesystem{gauge(st.Bavail, st.Blocks), gauge(st.Ffree, st.Files), blockSize(st)}, err
+}
+
+// Space is a root's use of its filesystem at one moment.
+type Space struct {
+	ledger.Tally
+	Filesystem
+}
+
+// over returns what must go for the space to be within the given marks.
+func (s Space) over(blocks, files, capPercent int) ledger.Amount {
+	over := ledger.Amount{
+		Bytes: s.Blocks.short(blocks, (s.InFlight.Bytes+s.BlockSize-1)/s.BlockSize) * s.BlockSize,
+		Files: s.Files.short(files, s.InFlight.Files),
+	}
+	if size := s.Limits.MaxSize; size > 0 {
+		over.Bytes = max(over.Bytes, s.Used()-size/100*int64(capPercent))
+	}
+	return over
+}
+
+// Stopped reports whether a stop limit is passed.
+func (s Space) Stopped() bool {
+	return s.over(s.Limits.Blocks.Stop, s.Limits.Files.Stop, 100) != ledger.Amount{}
+}
+
+// NeedsCulling reports whether a cull limit is passed.
+func (s Space) NeedsCulling() bool {
+	return s.over(s.Limits.Blocks.Cull, s.Limits.Files.Cull, capCull) != ledger.Amount{}
+}
+
+// Excess returns what must be culled to get back to the run limits.
+func (s Space) Excess() ledger.Amount {
+	return s.over(s.Limits.Blocks.Run, s.Limits.Files.Run, capRun)
+}
+
+// Space returns the current space.
+func (r *Root) Space() (s Space, err error) {
+	if s.Tally, err = r.Ledger.Tally(); err == nil {
+		s.Filesystem, err = Measure(r.Cache)
+	}
+	return s, err
+}
+
+// BlockSize returns the unit in which the filesystem allocates.
+func (r *Root) BlockSize() int64 { return r.blockSize }
+
+// CountsLate reports whether a write stays in flight until it is synced.
+func (r *Root) CountsLate() bool { return r.lateCount }
+
+// fullness remembers that waiting for space was in vain, so that only the
+// first write of many pays for it.
+type fullness struct {
+	hopeless atomic.Bool
+	lastShed atomic.Int64 // Unix nanoseconds
+}
+
+const (
+	// CullPatience is how long a background write waits for the keeper.
+	CullPatience = 2 * time.Second
+	spacePoll    = 2 * time.Millisecond
+	shedInterval = 20 * time.Millisecond
+)
+
+// Reserve puts want in flight, to be settled by Record. If that would pass a
+// stop limit it waits up to patience for culling, then returns ErrNoSpace.
+func (r *Root) Reserve(want ledger.Amount, patience time.Duration) error {
+	start := time.Now()
+	for pause := spacePoll; ; pause = min(2*pause, 10*spacePoll) {
+		var after Space
+		ok, err := r.Ledger.Reserve(want, func(t ledger.Tally) (_ bool, err error) {
+			after.Tally = t
+			after.InFlight = t.InFlight.Plus(want)
+			after.Filesystem, err = Measure(r.Cache)
+			return err == nil && !after.Stopped(), err
+		})
+		if err != nil {
+			return err
+		}
+		if after.NeedsCulling() {
+			r.makeRoom()
+		}
+		if ok {
+			r.full.hopeless.Store(false)
+			return nil
+		}
+		if patience == 0 || r.full.hopeless.Load() {
+			return ErrNoSpace
+		}
+		// A starved keeper may yet get what makeRoom has just let go of.
+		if waited := time.Since(start); waited > patience || after.Starved && waited > patience/4 {
+			r.full.hopeless.Store(true)
+			return ErrNoSpace
+		}
+		if tasks.Wait(r.ended, pause) {
+			return ErrOutOfService
+		}
+	}
+}
+
+// makeRoom hands the keeper all that this process can spare, and wakes it.
+func (r *Root) makeRoom() {
+	now, last := time.Now().UnixNano(), r.full.lastShed.Load()
+	if (now < last || now-last > int64(shedInterval)) && r.full.lastShed.CompareAndSwap(last, now) {
+		r.Service.shed()
+		r.Wake()
+	}
+}
+
+// Record enters a change in the ledger. A failure is dealt with here.
+func (r *Root) Record(c ledger.Change) {
+	if c == (ledger.Change{}) {
+		return
+	}
+	tally, err := r.Ledger.Record(c)
+	if r.Check(err) == nil && tally.Starved && c.Released != (ledger.Amount{}) {
+		r.Wake()
+	}
+}
+
+// Wake asks the keeper, in whichever process, to look at the space.
+func (r *Root) Wake() {
+	_ = r.wake.Control(func(fd int) error { // a full FIFO has woken it already
+		_, err := unix.Write(fd, []byte{0})
+		return err
+	})
+}
+
+// releases gathers the blobs that go out of use, so that a warm open and close
+// costs no write to the ledger.
+type releases struct {
+	mu      sync.Mutex
+	amount  ledger.Amount
+	timer   *time.Timer // nil unless a report is due
+	stopped bool
+}
+
+func (rs *releases) stop() {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	rs.stopped = true
+	if rs.timer != nil {
+		rs.timer.Stop()
+	}
+}
+
+// Released notes that a blob has become cullable.
+func (r *Root) Released(bytes int64) {
+	rs := &r.releases
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	rs.amount = rs.amount.Plus(ledger.Amount{Bytes: bytes, Files: 1})
+	if rs.timer == nil && !rs.stopped {
+		rs.timer = time.AfterFunc(shedInterval, func() {
+			rs.mu.Lock()
+			defer rs.mu.Unlock()
+			if !rs.stopped {
+				r.Tasks.Go(r.recordReleases)
+			}
+		})
+	}
+}
+
+func (r *Root) recordReleases() {
+	rs := &r.releases
+	rs.mu.Lock()
+	amount := rs.amount
+	rs.amount, rs.timer = ledger.Amount{}, nil
+	rs.mu.Unlock()
+	r.Record(ledger.Change{Released: amount})
+}
+
+// Bury moves the folder name in parent to the graveyard, for the keeper to delete.
+func (r *Root) Bury(parent *disk.File, name string) error {
+	grave := fmt.Sprintf("%08x%016x", time.Now().Unix(), rand.Uint64())
+	if err := parent.Rename(name, r.Graveyard, grave); err != nil {
+		return err
+	}
+	r.Wake()
+	return nil
+}

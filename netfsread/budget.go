@@ -1,0 +1,158 @@
+package netfsread
+
+import (
+	"container/list"
+	"context"
+	"sync"
+	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+)
+
+const (
+	defaultBudgetSize = 64 << 20
+	// payPatience is how long a reader waits for stores to free memory. After
+	// that the disk counts as too slow, and fills are dropped until one ends.
+	payPatience = time.Second
+	// keptGrace is how long read-ahead that could not be stored, and has not
+	// been read, is safe from other read-ahead.
+	keptGrace = 5 * time.Second
+)
+
+var defaultBudget = sync.OnceValue(func() *Budget { return NewBudget(defaultBudgetSize) })
+
+// A Budget bounds the memory that the Readers which share it hold in fetched
+// bytes: in flight, waiting to be stored, or kept because they could not be.
+// A read that is waiting may exceed it by the granules that it needs.
+type Budget struct {
+	limit int
+	freed tasks.Signal
+
+	mu        sync.Mutex // guards the rest, and the flights
+	used      int
+	congested bool
+	flights   map[slot]*flight
+	kept      list.List // of *flight that were not stored, oldest first
+}
+
+// A slot is one granule of one version.
+type slot struct {
+	file  version
+	start int64
+}
+
+// NewBudget returns a budget of size bytes, and at least 2 MiB. Read-ahead may
+// take three quarters of it, and one stream a half.
+func NewBudget(size int) *Budget {
+	return &Budget{limit: max(size, 2*maxFlight), flights: map[slot]*flight{}}
+}
+
+// takeLocked pays for f if that leaves use within ceiling. To make room it
+// drops kept flights: any for a waiting reader, else those that had their chance.
+func (b *Budget) takeLocked(f *flight, ceiling int, urgent bool) bool {
+	cost := buffer.Cost(int(f.end - f.start))
+	for e := b.kept.Front(); e != nil && b.used+cost > ceiling; {
+		old, _ := e.Value.(*flight)
+		if e = e.Next(); urgent || old.read || time.Since(old.keptAt) > keptGrace {
+			b.unlistLocked(old)
+		}
+	}
+	if b.used+cost > ceiling {
+		return false
+	}
+	b.used += cost
+	f.cost = cost
+	return true
+}
+
+// pay reports whether f is within the budget, after a short wait if need be.
+func (b *Budget) pay(ctx context.Context, f *flight) bool {
+	var timeout <-chan time.Time
+	for {
+		b.mu.Lock()
+		paid, congested := f.cost > 0 || b.takeLocked(f, b.limit, true), b.congested
+		if paid || congested {
+			b.mu.Unlock()
+			return paid
+		}
+		freed := b.freed.Next()
+		b.mu.Unlock()
+		if timeout == nil {
+			timeout = time.After(payPatience)
+		}
+		select {
+		case <-freed:
+		case <-ctx.Done():
+			return false
+		case <-timeout:
+			b.mu.Lock()
+			b.congested = true
+			b.mu.Unlock()
+			return false
+		}
+	}
+}
+
+func (f *flight) slots(yield func(slot) bool) {
+	for start := f.start; start < f.end && yield(slot{f.file, start}); {
+		start += min(blob.Granule, f.end-start)
+	}
+}
+
+func (b *Budget) listLocked(f *flight) {
+	f.listed = true
+	f.refs++
+	for s := range f.slots {
+		b.flights[s] = f
+	}
+}
+
+func (b *Budget) unlistLocked(f *flight) {
+	if !f.listed {
+		return
+	}
+	f.listed = false
+	for s := range f.slots {
+		delete(b.flights, s)
+	}
+	if f.kept != nil {
+		b.kept.Remove(f.kept)
+		f.kept = nil
+	}
+	b.releaseLocked(f)
+}
+
+// keepLocked holds on to bytes that the cache did not take, so that a full
+// cache costs neither read-ahead nor a fetch for each small read.
+func (b *Budget) keepLocked(f *flight) {
+	f.kept, f.keptAt = b.kept.PushBack(f), time.Now()
+	b.congested = false
+	b.freed.Broadcast()
+}
+
+func (b *Budget) releaseLocked(f *flight) {
+	if f.refs--; f.refs > 0 {
+		return
+	}
+	if !f.lent {
+		f.buf.Release()
+	}
+	if f.cost > 0 {
+		b.used -= f.cost
+		b.congested = false
+		b.freed.Broadcast()
+	}
+}
+
+// forget takes the flights that match out of the table.
+func (b *Budget) forget(match func(*flight) bool) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, f := range b.flights {
+		if match(f) {
+			b.unlistLocked(f)
+		}
+	}
+}

@@ -1,0 +1,216 @@
+package netfsread
+
+import (
+	"container/list"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+)
+
+const (
+	// maxFlight is the most that one call of a FetchFunc is asked for.
+	maxFlight = 4 * blob.Granule
+	// maxEmptyFetches is how often in a row a FetchFunc may return nothing.
+	maxEmptyFetches = 8
+	// confirmLimit keeps a hung server from holding a flight's memory for ever.
+	confirmLimit = 30 * time.Second
+)
+
+// A version is one file's content between two changes.
+type version struct {
+	gate       *blob.Gate
+	generation uint64
+}
+
+// A flight is one fetch of whole granules. Readers can board it until its bytes
+// are in the cache.
+type flight struct {
+	owner      *Reader
+	file       version
+	start, end int64
+
+	landed chan struct{} // closed when the next three are set
+	buf    *buffer.Buffer
+	got    int
+	err    error
+
+	// Guarded by the budget's lock.
+	refs   int
+	cost   int  // taken from the budget
+	listed bool // the budget's table holds one of refs
+	lent   bool // a stalled disk write may still read buf
+	kept   *list.Element
+	keptAt time.Time
+	read   bool // a reader has reached its end
+}
+
+func granuleStart(off int64) int64 { return off &^ (blob.Granule - 1) }
+
+// board returns the flight for the byte at start, with a reference, and starts
+// one that reaches towards end if there is none. It returns nil if the byte has
+// been stored meanwhile, or the Reader is closed.
+func (r *Reader) board(access blob.Access, start, end int64, fromServer bool) (f *flight, own, closed bool) {
+	b := r.budget
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if r.closed {
+		return nil, false, true
+	}
+	if f = b.flights[slot{version{r.gate, access.Generation}, granuleStart(start)}]; f == nil {
+		if f, own = r.scheduleLocked(access, start, end, fromServer), true; f == nil {
+			return nil, false, false
+		}
+		r.launchLocked(f, access)
+	}
+	f.refs++
+	return f, own, false
+}
+
+// scheduleLocked returns a flight for the granules from start towards end that
+// are neither cached nor in flight, or nil if the first is cached.
+func (r *Reader) scheduleLocked(access blob.Access, start, end int64, fromServer bool) *flight {
+	f := &flight{owner: r, file: version{r.gate, access.Generation}, start: granuleStart(start)}
+	limit := f.start + min(maxFlight, access.Size-f.start)
+	if last := granuleStart(end - 1); last < limit-blob.Granule {
+		limit = last + blob.Granule
+	}
+	if !fromServer {
+		// A flight leaves the table only after it is stored, so this look settles it.
+		var source blob.Source
+		if source, limit = access.Extent(f.start, limit); source != blob.Missing {
+			return nil
+		}
+	}
+	for f.end = f.start; f.end < limit && r.budget.flights[slot{f.file, f.end}] == nil; {
+		f.end += min(blob.Granule, limit-f.end)
+	}
+	return f
+}
+
+func (r *Reader) launchLocked(f *flight, access blob.Access) {
+	f.landed, f.refs = make(chan struct{}), 1
+	r.budget.listLocked(f)
+	access = access.Clone()
+	r.flights.Go(func() {
+		defer access.End()
+		r.fly(f, access)
+	})
+}
+
+// fly fetches, lets the readers go, and stores.
+func (r *Reader) fly(f *flight, access blob.Access) {
+	b := r.budget
+	paid := b.pay(r.fetching, f)
+	f.buf = buffer.Get(int(f.end - f.start))
+	started := time.Now()
+	f.got, f.err = r.fetchAll(f.buf.Bytes, f.start)
+	r.gate.Stats.FetchedBytes.Add(int64(f.got))
+	r.unread.Add(int64(f.got))
+
+	data := f.buf.Bytes
+	if f.err != nil {
+		b.mu.Lock()
+		b.unlistLocked(f) // first, so that a reader who tries again gets a new flight
+		b.mu.Unlock()
+		if data = data[:granuleStart(int64(f.got))]; errors.Is(f.err, io.ErrUnexpectedEOF) {
+			data = nil // the file is not the one that the cookie describes
+		}
+	}
+	close(f.landed)
+
+	err := root.ErrNoSpace
+	if paid && len(data) > 0 {
+		err = r.store(access, data, f.start, started)
+	}
+	if err == nil {
+		r.gate.Stats.StoredBytes.Add(int64(len(data)))
+	} else {
+		r.gate.Stats.DroppedBytes.Add(int64(len(data)))
+	}
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	f.lent = root.Abandoned(err)
+	if err != nil && paid && f.listed {
+		b.keepLocked(f)
+	} else {
+		b.unlistLocked(f)
+	}
+	b.releaseLocked(f)
+}
+
+// fetchAll resubmits short fetches until p is full.
+func (r *Reader) fetchAll(p []byte, off int64) (got int, _ error) {
+	for empty := 0; got < len(p); {
+		if err := r.fetching.Err(); err != nil {
+			return got, err
+		}
+		n, err := r.fetch(r.fetching, p[got:], off+int64(got))
+		if n < 0 || n > len(p)-got {
+			return got, fmt.Errorf("netfsread: the FetchFunc returned a count of %d for %d bytes", n, len(p)-got)
+		}
+		if got += n; n > 0 {
+			empty = 0
+		}
+		switch empty++; {
+		case got == len(p) && (err == nil || errors.Is(err, io.EOF)):
+		case errors.Is(err, io.EOF):
+			return got, io.ErrUnexpectedEOF
+		case err != nil && got == len(p): // an error with a full count puts those bytes in doubt
+			return got - n, err
+		case err != nil:
+			return got, err
+		case empty > maxEmptyFetches:
+			return got, io.ErrNoProgress
+		}
+	}
+	return got, nil
+}
+
+func (r *Reader) store(access blob.Access, data []byte, off int64, started time.Time) error {
+	if !access.Storable() {
+		return root.ErrOutOfService
+	}
+	if r.confirm != nil {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(r.fetching), confirmLimit)
+		defer cancel()
+		if err := r.confirm(ctx, started); err != nil {
+			return err
+		}
+	}
+	defer r.gate.Created()
+	return access.Store(data, off)
+}
+
+// await copies a flight's bytes from off into p, and drops a reference to it.
+func (r *Reader) await(ctx context.Context, f *flight, p []byte, off int64) (n int, err error) {
+	defer func() {
+		r.budget.mu.Lock()
+		defer r.budget.mu.Unlock()
+		f.read = f.read || off+int64(n) == f.end
+		r.budget.releaseLocked(f)
+	}()
+	if !tasks.Closed(f.landed) {
+		r.waited.Store(true)
+		select {
+		case <-f.landed:
+		case <-ctx.Done():
+			return 0, ctx.Err()
+		}
+	}
+	if from := int(off - f.start); from < f.got {
+		n = copy(p, f.buf.Bytes[from:f.got])
+	}
+	r.delivered(n, false)
+	if n < len(p) {
+		return n, f.err
+	}
+	return n, nil
+}

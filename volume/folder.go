@@ -1,0 +1,159 @@
+package volume
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+)
+
+// A culler locks a folder for a moment to see whether it is in use, and an
+// owner that was just killed takes a moment to die.
+const (
+	lockPatience = 500 * time.Millisecond
+	lockPoll     = 5 * time.Millisecond
+)
+
+var errRetry = errors.New("volume folder was replaced")
+
+// openFolder returns the volume's folder: locked, coherent and with all its fans.
+func (v *Volume) openFolder(r *root.Root) (*disk.File, error) {
+	name := layout.VolumeName(v.key)
+	for attempt := 0; ; attempt++ {
+		if err := makeFolders(r, r.Cache, []string{name}); err != nil {
+			return nil, err
+		}
+		dir, err := r.Cache.OpenDir(name)
+		if err == nil {
+			if err = v.prepare(r, dir, name); err == nil {
+				return dir, nil
+			}
+			dir.Close()
+		}
+		if attempt == 3 || !errors.Is(err, errRetry) && !errors.Is(err, fs.ErrNotExist) {
+			return nil, err
+		}
+	}
+}
+
+func (v *Volume) prepare(r *root.Root, dir *disk.File, name string) error {
+	if err := v.lock(r, dir); err != nil {
+		return err
+	}
+	locked, err := dir.Stat()
+	if err != nil {
+		return err
+	}
+	if named, err := r.Cache.StatName(name); err != nil {
+		return err
+	} else if !named.SameFile(locked) {
+		return errRetry // culled while we waited
+	}
+	if err := v.checkCoherency(r, dir); err != nil {
+		return err
+	}
+	if err := dir.SetXattr(layout.OwnerXattr, fmt.Appendf(nil, "%010d", os.Getpid())); err != nil && !disk.IsFull(err) {
+		return err
+	}
+	fans := make([]string, layout.Fans)
+	for i := range fans {
+		fans[i] = layout.FanName(i)
+	}
+	err = makeFolders(r, dir, fans)
+	if now, statErr := dir.Stat(); statErr == nil {
+		r.Record(ledger.Change{Named: ledger.Amount{Bytes: now.Allocated - locked.Allocated}})
+	}
+	if err != nil {
+		return err
+	}
+	if err := dir.Sync(); err != nil {
+		return err
+	}
+	return r.Cache.Sync()
+}
+
+func (v *Volume) lock(r *root.Root, dir *disk.File) error {
+	for deadline := time.Now().Add(lockPatience); time.Now().Before(deadline); {
+		if got, err := dir.TryOwn(); got || err != nil {
+			return err
+		}
+		if tasks.Wait(r.Ended(), lockPoll) {
+			return root.ErrOutOfService
+		}
+	}
+	owner := "another process"
+	raw, _ := dir.Xattr(layout.OwnerXattr) // only for the message
+	if pid, err := strconv.Atoi(string(raw)); err == nil {
+		owner = "PID " + strconv.Itoa(pid)
+	}
+	return fmt.Errorf("%w by %s: %q in cache dir %s", ErrBusy, owner, v.key, r.Dir)
+}
+
+// checkCoherency stamps a new folder, and buries one that holds other data.
+func (v *Volume) checkCoherency(r *root.Root, dir *disk.File) error {
+	want := "\x00\x00\x00\x00" + v.coherency
+	have, err := dir.Xattr(layout.CoherencyXattr)
+	if err != nil || string(have) == want && !v.site.Doomed.Overflowed() {
+		return err
+	}
+	empty := true
+	if err := dir.Each(func(string) error { empty = false; return nil }); err != nil {
+		return err
+	}
+	if empty {
+		v.site.Doomed.Reset()
+		return dir.SetXattr(layout.CoherencyXattr, []byte(want))
+	}
+	if err := v.bury(r); err != nil {
+		return err
+	}
+	return errRetry
+}
+
+func (v *Volume) bury(r *root.Root) error {
+	if err := r.Bury(r.Cache, layout.VolumeName(v.key)); err != nil {
+		return err
+	}
+	return r.Cache.Sync()
+}
+
+// makeFolders makes those of names that parent lacks, within the limits.
+func makeFolders(r *root.Root, parent *disk.File, names []string) error {
+	var missing []string
+	for _, name := range names {
+		if _, err := parent.StatName(name); errors.Is(err, fs.ErrNotExist) {
+			missing = append(missing, name)
+		} else if err != nil {
+			return err
+		}
+	}
+	if len(missing) == 0 {
+		return nil
+	}
+	count := int64(len(missing))
+	change := ledger.Change{Landed: ledger.Amount{Bytes: (count + 2) * r.BlockSize(), Files: count}}
+	if err := r.Reserve(change.Landed, 0); err != nil {
+		return err
+	}
+	defer func() { r.Record(change) }()
+	for _, name := range missing {
+		made, err := parent.Mkdir(name)
+		var info disk.Info
+		if made {
+			info, err = parent.StatName(name)
+			change.Named = change.Named.Plus(ledger.Amount{Bytes: info.Allocated, Files: 1})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

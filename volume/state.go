@@ -1,0 +1,35 @@
+package volume
+
+import "github.com/cachefilesd-go/cachefilesd-go/internal/machine"
+
+// A State is a stage in the life of a [Volume].
+type State string
+
+// The states of a volume.
+const (
+	Detached     State = "detached"     // it has no folder, because the cache is away or full
+	Creating     State = "creating"     // its folder is being locked, checked and made
+	Active       State = "active"       // it owns its folder
+	Withdrawing  State = "withdrawing"  // it is committing, and letting go of its folder
+	Relinquished State = "relinquished" // its owner is done with it
+)
+
+type event string
+
+const (
+	evCreate     event = "create"
+	evCreated    event = "created"
+	evFail       event = "fail"
+	evWithdraw   event = "withdraw"
+	evWithdrawn  event = "withdrawn"
+	evRelinquish event = "relinquish"
+)
+
+var lifecycle = machine.Define("volume", Detached, []machine.Rule[State, event]{
+	{Event: evCreate, From: []State{Detached}, To: Creating},
+	{Event: evCreated, From: []State{Creating}, To: Active},
+	{Event: evFail, From: []State{Creating}, To: Detached},
+	{Event: evWithdraw, From: []State{Active}, To: Withdrawing},
+	{Event: evWithdrawn, From: []State{Withdrawing}, To: Detached},
+	{Event: evRelinquish, From: []State{Detached, Creating, Withdrawing}, To: Relinquished},
+})

@@ -1,0 +1,217 @@
+package volume
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/machine"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/site"
+)
+
+// Size limits, in bytes.
+const (
+	MaxKey       = layout.MaxKey
+	MaxCoherency = layout.MaxAux
+)
+
+// Errors that [errors.Is] finds in what this package returns.
+var (
+	// ErrState means that the volume's state does not allow the call.
+	ErrState = machine.ErrIllegal
+	// ErrBusy means that the volume has another owner. The message gives its PID.
+	ErrBusy = errors.New("volume is in use")
+	// ErrInvalid means that a key is empty or too long, or coherency data too long.
+	ErrInvalid = errors.New("invalid volume")
+)
+
+// retryAfter spaces out the attempts to get a folder that could not be had.
+const retryAfter = 500 * time.Millisecond
+
+type siteRef = inner.Ref[site.Site]
+
+// A Volume is one source's part of a cache.
+type Volume struct {
+	siteRef
+	site      *site.Site
+	key       string
+	coherency string
+	leave     func()
+
+	folder sync.Mutex // held across attaching and detaching; taken before mu
+
+	mu       sync.Mutex // guards the rest; never held across I/O
+	state    machine.Machine[State, event]
+	ending   bool // Relinquish has begun
+	failure  error
+	failedAt time.Time
+}
+
+// Acquire takes ownership of the volume called key in c.
+func Acquire(c *cache.Cache, key string, coherency []byte) (*Volume, error) {
+	if key == "" || len(key) > MaxKey || len(coherency) > MaxCoherency {
+		return nil, fmt.Errorf("%w: the key has %d bytes and may have 1 to %d; the coherency data has %d and may have up to %d",
+			ErrInvalid, len(key), MaxKey, len(coherency), MaxCoherency)
+	}
+	service := inner.Of[root.Service](c)
+	v := &Volume{site: site.New(service), key: key, coherency: string(coherency), state: lifecycle.New()}
+	v.siteRef, v.site.Attach = inner.To(v.site), v.attach
+	v.leave = service.Join(&root.Member{Withdraw: func() error { return v.withdraw(false) }, Sync: v.sync, Shed: v.site.Shed})
+	if r := service.Root(); r != nil {
+		err := r.Guard(root.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
+		if errors.Is(err, ErrBusy) {
+			v.leave()
+			return nil, err
+		}
+	}
+	return v, nil
+}
+
+// Key returns the volume's key.
+func (v *Volume) Key() string { return v.key }
+
+// State returns the current state.
+func (v *Volume) State() State {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.state.State()
+}
+
+// attach returns the shelf in r, opening it if need be.
+func (v *Volume) attach(r *root.Root) (*blob.Shelf, error) {
+	if shelf := v.site.Shelf(); shelf != nil && shelf.Root() == r {
+		return shelf, nil
+	}
+	v.folder.Lock()
+	defer v.folder.Unlock()
+	if shelf := v.site.Shelf(); shelf != nil && shelf.Root() == r {
+		return shelf, nil
+	}
+	if err := v.beginAttach(r); err != nil {
+		return nil, err
+	}
+	dir, err := v.openFolder(r)
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if err != nil {
+		if errors.Is(err, ErrBusy) || errors.Is(err, root.ErrNoSpace) {
+			v.failure, v.failedAt = err, time.Now()
+		} else {
+			_ = r.Check(err)
+		}
+		return nil, errors.Join(err, v.state.Fire(evFail))
+	}
+	if err := v.state.Fire(evCreated); err != nil {
+		dir.Close()
+		return nil, err
+	}
+	shelf := blob.NewShelf(r, dir, &v.site.Doomed)
+	v.site.SetShelf(shelf)
+	return shelf, nil
+}
+
+func (v *Volume) beginAttach(r *root.Root) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	switch {
+	case v.ending || v.site.Service.Root() != r:
+		return root.ErrOutOfService
+	case time.Since(v.failedAt) < retryAfter:
+		return v.failure
+	}
+	return v.state.Fire(evCreate)
+}
+
+func (v *Volume) sync() error {
+	shelf := v.site.Shelf()
+	if shelf == nil {
+		return nil
+	}
+	return shelf.Root().Guard(root.SlowLimit, shelf.Commit, nil)
+}
+
+// withdraw lets go of the folder, after committing or, with discard, burying it.
+func (v *Volume) withdraw(discard bool) error {
+	v.folder.Lock()
+	defer v.folder.Unlock()
+	v.mu.Lock()
+	err := v.state.Fire(evWithdraw)
+	v.mu.Unlock()
+	if err != nil {
+		return nil //nolint:nilerr // it has no folder, so there is nothing to do
+	}
+	shelf := v.site.Shelf()
+	r := shelf.Root()
+	v.site.WithdrawTenants(false)
+	if discard = discard || v.site.Doomed.Overflowed(); discard {
+		shelf.Abandon()
+	}
+	if r.Healthy() {
+		err = r.Guard(root.SlowLimit, func() error {
+			if err := shelf.Close(); !discard {
+				return errors.Join(err, r.Check(shelf.Dir().SetTimes(time.Now(), time.Time{})))
+			}
+			return r.Check(v.bury(r))
+		}, nil)
+	}
+	shelf.Abandon()
+	v.site.SetShelf(nil)
+	v.site.WithdrawTenants(false) // look-ups that were under way
+	shelf.Dir().Close()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	_ = v.state.Fire(evWithdrawn) // unless Relinquish has given up waiting
+	return err
+}
+
+// Relinquish ends the ownership. What is stored is committed, or with
+// invalidate discarded. Cookies that remain stay valid, and cache nothing.
+//
+// If invalidate could not be carried out because the cache is away, the error
+// is a [cache.ErrOutOfService].
+func (v *Volume) Relinquish(invalidate bool) error {
+	v.mu.Lock()
+	again := v.ending
+	v.mu.Unlock()
+	var err error
+	r := v.site.Service.Root()
+	if invalidate && !again {
+		if err = root.ErrOutOfService; r != nil {
+			err = r.Guard(root.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
+		}
+	}
+	v.mu.Lock()
+	again, v.ending = v.ending, true
+	v.mu.Unlock()
+	if again {
+		return fmt.Errorf("volume %q is relinquished already: %w", v.key, ErrState)
+	}
+	v.site.WithdrawTenants(true)
+	withdrawn := make(chan error, 1)
+	go func() {
+		defer v.leave()
+		withdrawn <- v.withdraw(invalidate)
+	}()
+	limit := root.StallLimit // an attach may be stuck on a disk that has failed
+	if r != nil {
+		limit = 2 * root.SlowLimit
+	}
+	select {
+	case failure := <-withdrawn:
+		err = errors.Join(err, failure)
+	case <-time.After(limit):
+		err = errors.Join(err, root.ErrStalled)
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if err = errors.Join(err, v.state.Fire(evRelinquish)); err != nil {
+		return fmt.Errorf("volume %q: %w", v.key, err)
+	}
+	return nil
+}
