@@ -144,7 +144,7 @@ func (v *Volume) withdraw(discard bool) error {
 	err := v.state.Fire(evWithdraw)
 	v.mu.Unlock()
 	if err != nil {
-		return nil //nolint:nilerr // it has no folder, so there is nothing to do
+		return nil // it has no folder, so there is nothing to do
 	}
 	shelf := v.site.Shelf()
 	r := shelf.Root()

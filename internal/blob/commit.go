@@ -218,4 +218,3 @@ func (d *draft) sealFile() (seal, error) {
 	info, err := d.file.Stat()
 	return sealOf(info), err
 }
-

@@ -14,10 +14,10 @@ var errDamaged = errors.New("damaged header or record")
 
 // The constants of the header are the kernel's.
 const (
-	headerSize    = 18
-	typeData      = 1
-	contentHoles  = 4 // "the backing filesystem maps the content"
-	contentDirty  = 5
+	headerSize   = 18
+	typeData     = 1
+	contentHoles = 4 // "the backing filesystem maps the content"
+	contentDirty = 5
 )
 
 // A header is the blob's coherency xattr.

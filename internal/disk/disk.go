@@ -19,7 +19,7 @@ import (
 // returns is the call's result.
 type Fault func(op, path string) error
 
-// ErrShortCount, from a Fault, makes a read or write move half its bytes.
+// ErrShortCount from a Fault makes a read or write move half its bytes.
 // Other calls ignore it.
 var ErrShortCount = errors.New("short count")
 

@@ -1,0 +1,9 @@
+package cache
+
+import (
+	"testing"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/diagram"
+)
+
+func TestDiagramIsCurrent(t *testing.T) { diagram.Check(t, "cache", lifecycle.Mermaid) }

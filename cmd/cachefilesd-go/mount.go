@@ -1,0 +1,85 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source/dir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
+)
+
+type mountFlags struct {
+	cacheDir, volume   string
+	maxSize            units.Size
+	passthrough, debug bool
+}
+
+func mountCommand() *cobra.Command {
+	var f mountFlags
+	cmd := &cobra.Command{
+		Use:   "mount SOURCE MOUNTPOINT",
+		Short: "Serve a folder through the cache",
+		Args:  argCount(2, 2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := applyEnvironment(cmd.Flags()); err != nil {
+				return err
+			}
+			return f.run(cmd, args[0], args[1])
+		},
+	}
+	flags := cmd.Flags()
+	addCacheDir(flags, &f.cacheDir)
+	flags.Var(&f.maxSize, "max-size", "cap on the cache")
+	flags.StringVar(&f.volume, "volume", "", "name of this source's part of the cache")
+	flags.BoolVar(&f.passthrough, "passthrough", true, "let the kernel read complete files from the cache by itself")
+	flags.BoolVar(&f.debug, "debug", false, "log more")
+	return cmd
+}
+
+func (f *mountFlags) run(cmd *cobra.Command, sourceName, mountpoint string) (err error) {
+	log := stderrLogger(f.debug)
+	if f.cacheDir == "" && !cmd.Flags().Changed("max-size") {
+		f.maxSize = defaultMaxSize
+	}
+	if f.cacheDir, err = cacheDirOr(f.cacheDir); err != nil {
+		return err
+	}
+	policy, err := meta.Auto.Policy()
+	if err != nil {
+		return err
+	}
+	src, err := dir.New(sourceName)
+	if err != nil {
+		return err
+	}
+	if err := mount.CheckLayout(src.Info().Local, f.cacheDir, mountpoint); err != nil {
+		return usageError{err}
+	}
+	c, err := cache.Open(cache.Config{Dir: f.cacheDir, Limits: cache.Limits{MaxSize: int64(f.maxSize)}, Logger: log})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, c.Close()) }()
+	m, err := mount.Start(mount.Config{
+		Source: src, Mountpoint: mountpoint, Cache: c, Volume: f.volume, Policy: policy, NoPassthrough: !f.passthrough, Log: log,
+	})
+	if err != nil {
+		return err
+	}
+	passthrough := "on"
+	if reason := m.PassthroughOff(); reason != "" {
+		passthrough = "off (" + reason + ")"
+	}
+	fmt.Println(logging.Printable(fmt.Sprintf("mounted %s on %s, cache in %s, passthrough %s", src.Info().Name, m.Path(), c.Dir(), passthrough)))
+	select {
+	case <-cmd.Context().Done():
+	case <-m.Unmounted():
+	}
+	return m.Close()
+}

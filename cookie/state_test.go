@@ -1,0 +1,9 @@
+package cookie
+
+import (
+	"testing"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/diagram"
+)
+
+func TestDiagramIsCurrent(t *testing.T) { diagram.Check(t, "cookie", lifecycle.Mermaid) }

@@ -1,0 +1,130 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+)
+
+// ioSize is the block size that programs are told to read and write in.
+const ioSize = 128 << 10
+
+func (fs *filesystem) Lookup(cancel <-chan struct{}, h *fuse.InHeader, name string, out *fuse.EntryOut) (status fuse.Status) {
+	req := newRequest(cancel, h)
+	*out, status = ask(fs, req, func(ctx context.Context, dir *face) (fuse.EntryOut, error) {
+		return fs.lookup(ctx, dir.file, name, req.caller.Pid)
+	}, fs.takeBack)
+	if out.NodeId != 0 {
+		fs.retries.lookedUp(req.caller.Pid, fs.tree.face(out.NodeId))
+	} else if status != fuse.Status(unix.ESTALE) {
+		fs.retries.take(req.caller.Pid, nil)
+	}
+	return status
+}
+
+// takeBack undoes a look-up that the kernel never heard of.
+func (fs *filesystem) takeBack(out fuse.EntryOut) { fs.tree.forget(out.NodeId, 1) }
+
+func (fs *filesystem) lookup(ctx context.Context, dir *file, name string, tid uint32) (out fuse.EntryOut, _ error) {
+	if name == "." || name == ".." {
+		return out, unix.ESTALE // only an NFS export asks
+	}
+	r, err := fs.tree.routeIn(ctx, dir, name)
+	if err != nil {
+		return out, err
+	}
+	defer r.end()
+	known := fs.tree.child(dir, name)
+	// A name that is new to us is mostly new to the source's client too, which
+	// then asks its server anyway.
+	fresh := source.Freshness(known != nil || !fs.policy.CloseToOpen || fs.policy.Attr == 0 || fs.retries.expected(tid))
+	o, err := fs.stat(ctx, r.path, fresh)
+	if err == nil {
+		return fs.entry(ctx, r.last, r.path, o), nil
+	}
+	if known != nil && isGone(err) {
+		known.mu.Lock()
+		if known.stamp < o.stamp {
+			fs.lose(known, r.last)
+		}
+		known.mu.Unlock()
+	}
+	if errors.Is(err, unix.ENOTDIR) && !fs.retries.expected(tid) {
+		return out, unix.ESTALE // a folder on the way has changed into something else
+	}
+	if negative := fs.policy.For(r.path).Negative; errors.Is(err, unix.ENOENT) && negative > 0 {
+		out.SetEntryTimeout(negative)
+		return out, nil
+	}
+	return out, err
+}
+
+// entry puts what was seen at a name into the tree, and counts a look-up of it.
+// The caller holds a route to the name.
+func (fs *filesystem) entry(ctx context.Context, l link, path string, o observation) fuse.EntryOut {
+	f := fs.enter(ctx, l, path, o)
+	defer fs.tree.leave(f)
+	defer f.mu.Unlock()
+	return fs.describeEntry(f, l, path)
+}
+
+// enter returns the file that o describes, locked and with a route through it.
+func (fs *filesystem) enter(ctx context.Context, l link, path string, o observation) *file {
+	for {
+		f, isNew := fs.tree.enter(l.dir, l.name, o.attr)
+		f.mu.Lock()
+		if isNew && f.stamp == 0 {
+			f.record(o)
+			return f
+		}
+		if fs.observe(ctx, f, o, path) {
+			return f
+		}
+		fs.tree.unindex(f)
+		fs.lose(f, l)
+		f.mu.Unlock()
+		fs.tree.leave(f)
+	}
+}
+
+// describeEntry counts a look-up of f. The caller holds f.mu.
+func (fs *filesystem) describeEntry(f *file, l link, path string) (out fuse.EntryOut) {
+	fc := fs.tree.show(f)
+	timeouts := fs.policy.For(path)
+	lasts := timeouts.Entry
+	if f.version.IsDir() {
+		lasts = timeouts.DirEntry
+	}
+	lasts = max(lasts-time.Since(f.seen), 0)
+	fs.tree.trust(l.dir, l.name, f, time.Now().Add(lasts+kernelSlack))
+	attrs := fs.describe(fc, timeouts.Attr)
+	out.NodeId, out.Attr = fc.id, attrs.Attr
+	out.SetEntryTimeout(lasts)
+	out.SetAttrTimeout(attrs.Timeout())
+	return out
+}
+
+// kernelSlack allows for the kernel starting a timeout later than we do, and
+// rounding it up to its clock's tick.
+const kernelSlack = 100 * time.Millisecond
+
+// describe returns the attributes of fc's file, good for what is left of
+// timeout. The caller holds the file's lock, and passes them to the kernel.
+func (fs *filesystem) describe(fc *face, timeout time.Duration) (out fuse.AttrOut) {
+	f := fc.file
+	a := &f.version.Attr
+	fc.told = f.told
+	out.Attr = fuse.Attr{
+		Ino: a.Ino, Size: uint64(a.Size), Blocks: uint64(a.Blocks), Blksize: ioSize,
+		Atime: uint64(a.Atime.Sec), Mtime: uint64(a.Mtime.Sec), Ctime: uint64(a.Ctime.Sec),
+		Atimensec: a.Atime.Nsec, Mtimensec: a.Mtime.Nsec, Ctimensec: a.Ctime.Nsec,
+		Mode: a.Mode, Nlink: a.Nlink, Owner: fuse.Owner{Uid: a.UID, Gid: a.GID}, Rdev: a.Rdev,
+	}
+	out.SetTimeout(max(timeout-time.Since(f.seen), 0))
+	return out
+}

@@ -1,0 +1,188 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/content"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+	"github.com/cachefilesd-go/cachefilesd-go/volume"
+)
+
+const (
+	// maxRequest is the largest read or write. A spliced answer must fit a pipe
+	// of 1 MiB along with its header.
+	maxRequest = 512 << 10
+	// maxBackground is high, so that reads which hang on one file leave room for others.
+	maxBackground = 256
+	// readAheadKB is the kernel's read-ahead, which only root can raise from 128.
+	// A page fault reads this much, so more would fetch too much for a lone one.
+	readAheadKB = 768
+	// closePatience is how long unmounting waits for a source that does not answer.
+	closePatience = 3 * time.Second
+)
+
+// Config says what to mount.
+type Config struct {
+	Source     source.Source
+	Mountpoint string
+	Cache      *cache.Cache
+	Volume     string // "" to derive it from the source
+	Policy     meta.Policy
+	// NoPassthrough keeps the kernel from reading blobs by itself.
+	NoPassthrough bool
+	Log           *slog.Logger
+}
+
+// A Mount is a mounted source.
+type Mount struct {
+	path   string
+	fs     *filesystem
+	volume *volume.Volume
+	stop   context.CancelFunc
+	served chan struct{}
+}
+
+// Start mounts the source, and returns when it can be used.
+func Start(cfg Config) (*Mount, error) {
+	info := cfg.Source.Info()
+	if err := CheckLayout(info.Local, cfg.Cache.Dir(), cfg.Mountpoint); err != nil {
+		return nil, err
+	}
+	top, err := cfg.Source.Stat(context.Background(), "", source.Fresh)
+	if err != nil {
+		return nil, fmt.Errorf("source %s: %w", info.Name, err)
+	}
+	m := &Mount{served: make(chan struct{})}
+	if m.path, err = Resolve(cfg.Mountpoint); err != nil {
+		return nil, err
+	}
+	if m.volume, err = acquireVolume(cfg.Cache, cfg.Volume, info); err != nil {
+		return nil, err
+	}
+	m.fs = &filesystem{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(),
+		source:        cfg.Source, contents: content.NewTable(m.volume), policy: cfg.Policy, log: cfg.Log,
+		tree: newTree(top), asking: make(chan struct{}, maxAsking),
+	}
+	m.fs.running, m.stop = context.WithCancel(context.Background())
+	if err := m.serve(cfg); err != nil {
+		m.stop()
+		return nil, errors.Join(fmt.Errorf("mountpoint %s: %w", cfg.Mountpoint, err), m.volume.Relinquish(false))
+	}
+	return m, nil
+}
+
+// VolumeKey returns the volume that a source gets unless --volume names one.
+func VolumeKey(info source.Info) string {
+	readable := strings.Map(func(r rune) rune {
+		if r <= ' ' || r > '~' || r == '/' {
+			return ';'
+		}
+		return r
+	}, info.Name)
+	return fmt.Sprintf("%s,%016x", readable[:min(len(readable), 200)], xxhash.Sum64String(info.Identity+"\x00"+info.Place))
+}
+
+func acquireVolume(c *cache.Cache, key string, info source.Info) (*volume.Volume, error) {
+	if key == "" {
+		key = VolumeKey(info)
+	}
+	coherency := info.Identity
+	if len(coherency) > volume.MaxCoherency {
+		coherency = strconv.FormatUint(xxhash.Sum64String(coherency), 16) + coherency[:volume.MaxCoherency-16]
+	}
+	v, err := volume.Acquire(c, key, []byte(coherency))
+	if errors.Is(err, volume.ErrBusy) {
+		err = fmt.Errorf("%w; for a second mount of this source, give it its own --volume NAME", err)
+	}
+	return v, err
+}
+
+func (m *Mount) serve(cfg Config) error {
+	if err := prepare(m.path); err != nil {
+		return err
+	}
+	if err := checkFUSE(m.path); err != nil {
+		return err
+	}
+	r := inner.Of[root.Service](cfg.Cache).Root()
+	server, err := fuse.NewServer(m.fs, m.path, mountOptions(cfg))
+	if err != nil {
+		return fmt.Errorf("mounting failed: %s", strings.TrimSpace(err.Error()))
+	}
+	if m.fs.passthrough.off = "it was turned off"; !cfg.NoPassthrough {
+		m.fs.passthrough.off = m.fs.probePassthrough(r)
+	}
+	go func() {
+		defer close(m.served)
+		server.Serve()
+	}()
+	if err := server.WaitMount(); err != nil {
+		return errors.Join(err, detach(m.path, true))
+	}
+	if info, err := topMount(m.path); err == nil && info != nil { // needs root, and is only for speed
+		_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor), []byte(strconv.Itoa(readAheadKB)), 0)
+	}
+	return nil
+}
+
+func mountOptions(cfg Config) *fuse.MountOptions {
+	opts := &fuse.MountOptions{
+		Name: typeName, FsName: cfg.Source.Info().Name,
+		Options:     []string{"nosuid", "nodev", "ro"},
+		DirectMount: os.Geteuid() == 0,
+		MaxWrite:    maxRequest, MaxBackground: maxBackground,
+		ExtraCapabilities: fuse.CAP_READDIRPLUS_AUTO | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		Logger:            slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug),
+	}
+	// A blob on overlayfs is one layer up already, and there can be only two.
+	var st unix.Statfs_t
+	if unix.Statfs(cfg.Cache.Dir(), &st) == nil && st.Type == unix.OVERLAYFS_SUPER_MAGIC {
+		opts.MaxStackDepth = 2
+	}
+	return opts
+}
+
+// Path returns the mountpoint.
+func (m *Mount) Path() string { return m.path }
+
+// PassthroughOff returns why passthrough is off, or "" if it is on.
+func (m *Mount) PassthroughOff() string { return m.fs.passthrough.off }
+
+// Unmounted is closed when the kernel has ended the mount.
+func (m *Mount) Unmounted() <-chan struct{} { return m.served }
+
+// Close unmounts, even if files are open, and commits what is cached.
+func (m *Mount) Close() error {
+	var err error
+	if !tasks.Closed(m.served) {
+		if info, _ := topMount(m.path); info != nil && info.FSType == FSType {
+			err = detach(m.path, false)
+		}
+		tasks.Wait(m.served, closePatience/10)
+	}
+	m.stop()
+	for _, h := range m.fs.files.drain() {
+		m.fs.work.Go(func() { m.fs.release(h) })
+	}
+	if tasks.Wait(m.fs.work.Idle(), closePatience) {
+		tasks.Wait(m.fs.contents.Closed(), closePatience)
+	}
+	return errors.Join(err, m.volume.Relinquish(false))
+}

@@ -1,0 +1,150 @@
+package mount
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	typeName = "cachefilesd-go"
+	// FSType is the type of our mounts in the mount table.
+	FSType = "fuse." + typeName
+)
+
+// ErrLayout means that the source, the cache and the mountpoint lie within one
+// another in a way that would make the mount wait for itself.
+var ErrLayout = errors.New("paths overlap")
+
+// Resolve returns path without symlinks, as far as it exists and answers.
+func Resolve(path string) (string, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return "", err
+	}
+	for rest := ""; ; path, rest = filepath.Dir(path), filepath.Join(filepath.Base(path), rest) {
+		if resolved, err := filepath.EvalSymlinks(path); err == nil {
+			return filepath.Join(resolved, rest), nil
+		} else if path == "/" {
+			return "", err
+		}
+	}
+}
+
+func within(inner, outer string) bool {
+	return inner == outer || strings.HasPrefix(inner, strings.TrimSuffix(outer, "/")+"/")
+}
+
+// CheckLayout returns an ErrLayout, or nil. sourceDir is "" for a source that
+// is no local folder.
+func CheckLayout(sourceDir, cacheDir, mountpoint string) error {
+	mountpoint, err := Resolve(mountpoint)
+	if err != nil {
+		return err
+	}
+	if cacheDir, err = Resolve(cacheDir); err != nil {
+		return err
+	}
+	const elsewhere = "choose another mountpoint"
+	switch {
+	case within(cacheDir, mountpoint):
+		return fmt.Errorf("%w: cache dir %s is inside the mountpoint %s; choose another --cache-dir", ErrLayout, cacheDir, mountpoint)
+	case within(mountpoint, filepath.Join(cacheDir, "cache")), within(mountpoint, filepath.Join(cacheDir, "graveyard")):
+		return fmt.Errorf("%w: mountpoint %s is inside the cache; %s", ErrLayout, mountpoint, elsewhere)
+	case sourceDir == "":
+	case within(sourceDir, mountpoint):
+		return fmt.Errorf("%w: source %s is inside the mountpoint %s; %s", ErrLayout, sourceDir, mountpoint, elsewhere)
+	case within(mountpoint, sourceDir):
+		return fmt.Errorf("%w: mountpoint %s is inside the source %s; %s", ErrLayout, mountpoint, sourceDir, elsewhere)
+	}
+	return nil
+}
+
+// topMount returns the mount that path is the mountpoint of, or nil.
+func topMount(path string) (*mountinfo.Info, error) {
+	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != path, false })
+	if len(mounts) == 0 {
+		return nil, err
+	}
+	return mounts[len(mounts)-1], nil
+}
+
+// prepare makes path a folder that can be mounted on.
+func prepare(path string) error {
+	for {
+		m, err := topMount(path)
+		if err != nil {
+			return err
+		}
+		if m == nil || !strings.HasPrefix(m.FSType, "fuse") {
+			break
+		}
+		var st unix.Statfs_t // unlike stat, statfs is never answered from a cache
+		if dead := errors.Is(unix.Statfs(path, &st), unix.ENOTCONN); !dead || m.FSType != FSType {
+			return fmt.Errorf("%s is mounted there already; unmount it, or choose another mountpoint", m.Source)
+		}
+		if err := detach(path, false); err != nil {
+			return fmt.Errorf("a crash left it mounted, and %w", err)
+		}
+	}
+	err := os.MkdirAll(path, 0o755)
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		return fmt.Errorf("%w; choose a folder, or a place where you can make one", pathErr.Err)
+	}
+	return err
+}
+
+// detach unmounts path even if it is busy. With force, it also fails the
+// requests of those who still have files open.
+func detach(path string, force bool) error {
+	flags := unix.MNT_DETACH | unix.UMOUNT_NOFOLLOW
+	if force {
+		flags |= unix.MNT_FORCE
+	}
+	if unix.Unmount(path, flags) == nil {
+		return nil
+	}
+	helper, err := fusermount()
+	if err != nil {
+		return err
+	}
+	if out, err := exec.Command(helper, "-u", "-z", "--", path).CombinedOutput(); err != nil {
+		return fmt.Errorf("unmounting failed: %s", strings.TrimSpace(string(out)))
+	}
+	return nil
+}
+
+func fusermount() (string, error) {
+	for _, name := range []string{"fusermount3", "/bin/fusermount3", "fusermount", "/bin/fusermount"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", errors.New("fusermount3 is missing; install the fuse3 package, or run as root")
+}
+
+// checkFUSE explains what keeps this user from mounting, if that can be foreseen.
+func checkFUSE(mountpoint string) error {
+	switch err := unix.Access("/dev/fuse", unix.R_OK|unix.W_OK); {
+	case errors.Is(err, unix.ENOENT):
+		return errors.New("/dev/fuse is missing; run 'modprobe fuse', or give the container --device /dev/fuse")
+	case err != nil:
+		return fmt.Errorf("/dev/fuse: %w; its mode should be 0666", err)
+	case os.Geteuid() == 0:
+		return nil
+	}
+	if _, err := fusermount(); err != nil {
+		return err
+	}
+	if unix.Access(mountpoint, unix.W_OK) != nil {
+		return errors.New("you cannot write to it; choose a folder of your own")
+	}
+	return nil
+}

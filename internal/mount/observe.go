@@ -1,0 +1,149 @@
+package mount
+
+import (
+	"bytes"
+	"context"
+	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/content"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+)
+
+// An observation is what the source said of a file, and when it was asked.
+type observation struct {
+	attr  source.Attr
+	stamp uint64
+	at    time.Time
+	fresh source.Freshness
+}
+
+// observing starts an observation. Call it before asking the source.
+func (fs *filesystem) observing(fresh source.Freshness) observation {
+	return observation{stamp: fs.clock.Add(1), at: time.Now(), fresh: fresh}
+}
+
+func (fs *filesystem) stat(ctx context.Context, path string, fresh source.Freshness) (o observation, err error) {
+	o = fs.observing(fresh)
+	o.attr, err = fs.source.Stat(ctx, path, fresh)
+	return o, err
+}
+
+func (fs *filesystem) statHandle(ctx context.Context, h source.File) (o observation, err error) {
+	o = fs.observing(source.Fresh)
+	o.attr, err = h.Stat(ctx)
+	return o, err
+}
+
+// observe brings f up to date with what was seen at path. It reports false, and
+// changes nothing, if that was another file. The caller holds f.mu.
+func (fs *filesystem) observe(ctx context.Context, f *file, o observation, path string) bool {
+	if o.stamp < f.stamp {
+		return true // we know better already
+	}
+	if !fs.isSameFile(ctx, f, o.attr, path) {
+		return false
+	}
+	fs.adopt(f, o)
+	return true
+}
+
+// isSameFile reports whether attr, seen at path, may be taken for f's.
+func (fs *filesystem) isSameFile(ctx context.Context, f *file, attr source.Attr, path string) bool {
+	old := f.version.Attr
+	switch {
+	case old.Type() != attr.Type():
+		return false
+	case attr.IsDir(), attr.SameVersion(old):
+		return true // a folder is its path, so a shell's stays good when it is made anew
+	case attr.Stable || old.Stable, hasOtherNames(old):
+		return attr.ID == old.ID
+	case f.open == nil:
+		return attr.IsRegular()
+	}
+	// Nothing tells a rewrite from a replacement. A reader must not slide from
+	// one file into another, so it keeps what it has unless the file only grew.
+	return attr.Size > old.Size && fs.hasGrown(ctx, f, path)
+}
+
+// hasGrown reports whether the longer file at path continues the open file f.
+func (fs *filesystem) hasGrown(ctx context.Context, f *file, path string) bool {
+	size := f.version.Size
+	if h := f.open.content.Handle(); h != nil {
+		defer h.Release()
+		n, _ := h.ReadAt(ctx, make([]byte, 1), size)
+		return n == 1
+	}
+	const sample = 4096
+	start := max(size-sample, 0)
+	ours, theirs := make([]byte, size-start), make([]byte, size-start)
+	if f.open.content.ReadCached(ours, start) != nil {
+		return false
+	}
+	h, err := fs.source.Open(ctx, path)
+	if err != nil {
+		return false
+	}
+	defer content.Share(h).Release()
+	return readFull(ctx, h, theirs, start) == nil && bytes.Equal(ours, theirs)
+}
+
+func readFull(ctx context.Context, h source.File, p []byte, off int64) error {
+	for len(p) > 0 {
+		n, err := h.ReadAt(ctx, p, off)
+		if p, off = p[n:], off+int64(n); err != nil && len(p) > 0 {
+			return err
+		}
+	}
+	return nil
+}
+
+// adopt takes o for the truth about f. The caller holds f.mu.
+func (fs *filesystem) adopt(f *file, o observation) {
+	old := f.version.Attr
+	f.record(o)
+	if old.Mode != o.attr.Mode || old.UID != o.attr.UID || old.GID != o.attr.GID {
+		f.told++
+	}
+	if old.SameVersion(o.attr) {
+		f.version.Attr = o.attr
+		return
+	}
+	f.version = content.Seen(o.attr)
+	f.told++
+	f.pages++
+	if f.open != nil {
+		f.racy = time.Now().Before(f.version.Settles)
+		f.open.content.Adopt(f.version)
+		fs.changedUnderHandles(f)
+	}
+}
+
+// record notes when f's attributes were asked for.
+func (f *file) record(o observation) {
+	if f.stamp, f.seen = o.stamp, o.at; o.fresh == source.Fresh {
+		f.checked = o.stamp
+	}
+}
+
+// changedUnderHandles lets the handles that are open on f see its new content.
+func (fs *filesystem) changedUnderHandles(f *file) {
+	for _, fc := range fs.tree.facesOf(f) {
+		if fc.backing != nil {
+			fs.tree.retire(fc)
+		} else if fc.handles > 0 {
+			fs.notify(notice{node: fc.id})
+		}
+	}
+}
+
+// lose takes a name from f, because the source no longer has f under it. The
+// caller holds f.mu.
+func (fs *filesystem) lose(f *file, l link) {
+	if l.dir == nil {
+		return
+	}
+	fs.tree.unlink(l.dir, l.name, f)
+	if f.open != nil && fs.tree.isOrphan(f) {
+		f.open.content.Hide()
+	}
+}

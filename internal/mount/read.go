@@ -1,0 +1,79 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/hanwen/go-fuse/v2/splice"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/content"
+)
+
+// minSplice is the size from which a splice beats a copy.
+const minSplice = 32 << 10
+
+func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	h := fs.files.get(in.Fh)
+	if h == nil {
+		return nil, fuse.EBADF
+	}
+	return fs.read(newRequest(cancel, &in.InHeader), h.content, buf[:in.Size], int64(in.Offset))
+}
+
+func (fs *filesystem) read(req request, c *content.File, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {
+	// A fetch goes on without its reader, so it costs nothing to stop waiting at
+	// a signal, and to start again if the caller has survived it.
+	var ctx context.Context = &fuse.Context{Cancel: req.signalled}
+	if result := spliced(ctx, c, off, len(buf)); result != nil {
+		return result, fuse.OK
+	}
+	n, err := c.ReadAt(ctx, buf, off)
+	for err != nil && ctx.Err() != nil && errors.Is(err, ctx.Err()) {
+		if fs.abandoned(req) {
+			return nil, fuse.EINTR
+		}
+		ctx, n, err = readFor(c, buf, off, deathPoll)
+	}
+	// A file that has shrunk at the source ends early, and the kernel takes note.
+	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
+		return nil, fs.status(req, err)
+	}
+	return fuse.ReadResultVector([][]byte{buf[:n]}), fuse.OK
+}
+
+func readFor(c *content.File, buf []byte, off int64, limit time.Duration) (context.Context, int, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	n, err := c.ReadAt(ctx, buf, off)
+	return ctx, n, err
+}
+
+// spliced returns a range of a complete blob in a pipe, or nil. Filling the
+// pipe here, and not in go-fuse, lets a failure fall back to the source.
+func spliced(ctx context.Context, c *content.File, off int64, size int) fuse.ReadResult {
+	if size < minSplice {
+		return nil
+	}
+	access, err := c.Access(ctx)
+	defer access.End()
+	if size = int(min(int64(size), access.Size-off)); err != nil || size < minSplice || !access.Complete() {
+		return nil
+	}
+	pipe, err := splice.Get()
+	if err != nil {
+		return nil
+	}
+	if pipe.Grow(size+2*os.Getpagesize()) != nil {
+		splice.Done(pipe)
+		return nil
+	}
+	if access.Splice(int(pipe.WriteFd()), off, size, func() { splice.Done(pipe) }) != nil {
+		return nil
+	}
+	c.CountHit(size)
+	return fuse.ReadResultPipe(pipe, size)
+}

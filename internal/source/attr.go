@@ -1,0 +1,96 @@
+package source
+
+import (
+	"encoding/binary"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// A Time is a timestamp of a file.
+type Time struct {
+	Sec  int64
+	Nsec uint32
+}
+
+// TimeOf converts t.
+func TimeOf(t time.Time) Time { return Time{t.Unix(), uint32(t.Nanosecond())} }
+
+// Time converts t.
+func (t Time) Time() time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
+
+// An ID tells a file from the others of a source.
+type ID struct {
+	Ino   uint64 // unique across the source's filesystems
+	Birth int64  // tells apart the files that reuse Ino; 0 if unknown
+}
+
+// Attr is what a source knows of a file.
+type Attr struct {
+	ID
+	Size, Blocks        int64
+	Atime, Mtime, Ctime Time
+	ETag                string // changes with the content, on sources that have one
+	Mode, Nlink         uint32
+	UID, GID, Rdev      uint32
+	// Stable says that ID follows the file, and survives a remount.
+	Stable bool
+}
+
+// Type returns the S_IFMT bits.
+func (a Attr) Type() uint32 { return a.Mode & unix.S_IFMT }
+
+// IsDir reports whether the file is a folder.
+func (a Attr) IsDir() bool { return a.Type() == unix.S_IFDIR }
+
+// IsRegular reports whether the file is a regular file.
+func (a Attr) IsRegular() bool { return a.Type() == unix.S_IFREG }
+
+// SameVersion reports whether nothing suggests that the content differs.
+func (a Attr) SameVersion(b Attr) bool {
+	return a.Size == b.Size && a.Mtime == b.Mtime && a.Ctime == b.Ctime && a.ETag == b.ETag &&
+		a.Type() == b.Type() && a.Stable == b.Stable && (!a.Stable || a.ID == b.ID)
+}
+
+// Aux returns the aux data of this version. Its layout is part of the format.
+func (a Attr) Aux() []byte {
+	b := make([]byte, 0, 40+len(a.ETag))
+	for _, t := range []Time{a.Mtime, a.Ctime} {
+		b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(b, uint64(t.Sec)), t.Nsec)
+	}
+	var id ID
+	if a.Stable {
+		id = a.ID
+	}
+	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, id.Ino), uint64(id.Birth))
+	return append(b, a.ETag...)
+}
+
+// Within one tick of a source's clock, a file can change twice and show the
+// same times. Linux stamps files with a clock that ticks every 10 ms at worst,
+// Windows every 16 ms; SFTP counts whole seconds, and FAT two.
+const (
+	FineTick   = 20 * time.Millisecond
+	coarseTick = 2 * time.Second
+)
+
+// Coarse reports whether the version is told by whole seconds alone.
+func (a Attr) Coarse() bool { return a.ETag == "" && a.Mtime.Nsec == 0 && a.Ctime.Nsec == 0 }
+
+// Settles returns the time from which any change to the file must show in its
+// attributes, which were first seen at seen.
+func (a Attr) Settles(seen time.Time) time.Time {
+	if a.ETag != "" {
+		return time.Time{}
+	}
+	tick := FineTick
+	if a.Coarse() {
+		tick = coarseTick
+	}
+	changed := a.Mtime.Time()
+	if ctime := a.Ctime.Time(); ctime.After(changed) {
+		changed = ctime
+	}
+	// Whatever the source's clock says, the change was made before we saw it.
+	return seen.Add(tick - min(max(seen.Sub(changed), 0), tick))
+}

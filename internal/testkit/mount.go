@@ -1,0 +1,87 @@
+package testkit
+
+import (
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// A Mount is a run of "cachefilesd-go mount". Its methods tell a story of files
+// and end the test if that does not go as told.
+type Mount struct {
+	*Process
+	Source, Dir, CacheDir string
+	Flags                 []string
+	Command               []string // what stands before "mount"; the program by default
+	T                     testing.TB
+}
+
+// NewMount mounts source on a cache of its own.
+func NewMount(t testing.TB, source string, flags ...string) *Mount {
+	t.Helper()
+	return (&Mount{T: t, Source: source, Flags: flags}).Start()
+}
+
+// Start mounts, with a default for each field that is not set.
+func (m *Mount) Start() *Mount {
+	t := m.T
+	t.Helper()
+	NeedFUSE(t)
+	if m.CacheDir == "" {
+		m.CacheDir = CacheDir(t)
+	}
+	if m.Dir == "" {
+		m.Dir = Scratch(t) + "/mnt"
+	}
+	if m.Command == nil {
+		m.Command = []string{Binary(t)}
+	}
+	args := append(append([]string{}, m.Command[1:]...), "mount", m.Source, m.Dir, "--cache-dir", m.CacheDir)
+	m.Process = Start(t, exec.Command(m.Command[0], append(args, m.Flags...)...))
+	m.Await("mounted ")
+	return m
+}
+
+// Restart unmounts in good order, and mounts again.
+func (m *Mount) Restart() {
+	m.T.Helper()
+	m.Stop()
+	m.Start()
+}
+
+// Path returns the path of name in the mount.
+func (m *Mount) Path(name string) string { return filepath.Join(m.Dir, name) }
+
+// Write gives name the content text.
+func (m *Mount) Write(name, text string) {
+	m.T.Helper()
+	WriteFile(m.T, m.Path(name), []byte(text))
+}
+
+// Reads checks that name has the content text.
+func (m *Mount) Reads(name, text string) {
+	m.T.Helper()
+	SameBytes(m.T, name, ReadFile(m.T, m.Path(name)), []byte(text))
+}
+
+// Lists checks that the folder name has exactly the entries names, in order.
+func (m *Mount) Lists(name string, names ...string) {
+	m.T.Helper()
+	Equal(m.T, "entries of "+name, strings.Join(Names(m.T, m.Path(name)), " "), strings.Join(names, " "))
+}
+
+// NeedPassthrough makes sure that the mount has passthrough on.
+func (m *Mount) NeedPassthrough() {
+	m.T.Helper()
+	if !strings.Contains(m.Output(), "passthrough on") {
+		Lacking(m.T, "FUSE passthrough (root and Linux 6.9)")
+	}
+}
+
+// AwaitBlobs waits until the cache has committed count blobs.
+func (m *Mount) AwaitBlobs(count int) []string {
+	m.T.Helper()
+	Eventually(m.T, itoa(count)+" blobs are committed", func() bool { return len(Blobs(m.T, m.CacheDir)) == count })
+	return Blobs(m.T, m.CacheDir)
+}

@@ -1,0 +1,255 @@
+// Package rig is a library client for tests: a cache, a volume, and files on a
+// server in memory.
+package rig
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"log/slog"
+	"os"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/cookie"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
+	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
+	"github.com/cachefilesd-go/cachefilesd-go/volume"
+)
+
+// Granule is the unit of caching.
+const Granule = blob.Granule
+
+// Lenient are limits that hold on a host with hardly any free space.
+var Lenient = cache.Limits{Blocks: cache.Watermarks{Run: 2, Cull: 1}, Files: cache.Watermarks{Run: 2, Cull: 1}}
+
+// A Rig is one client process.
+type Rig struct {
+	T         testing.TB
+	Config    cache.Config
+	VolumeKey string
+	Cache     *cache.Cache
+	Volume    *volume.Volume
+
+	mu  sync.Mutex
+	log bytes.Buffer
+}
+
+// New starts a client on a new cache.
+func New(t testing.TB) *Rig {
+	t.Helper()
+	return On(t, cache.Config{Dir: testkit.CacheDir(t), Limits: Lenient}, "vol")
+}
+
+// On starts a client.
+func On(t testing.TB, cfg cache.Config, volumeKey string) *Rig {
+	t.Helper()
+	r := &Rig{T: t, Config: cfg, VolumeKey: volumeKey}
+	r.Config.Logger = logging.New(func(_ slog.Level, line string) error {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.log.WriteString(line + "\n")
+		return nil
+	}, slog.LevelInfo)
+	r.Start()
+	t.Cleanup(func() {
+		if r.Cache != nil {
+			r.Stop()
+		}
+	})
+	return r
+}
+
+// Log returns what the cache has logged.
+func (r *Rig) Log() string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.log.String()
+}
+
+// Start opens the cache and the volume.
+func (r *Rig) Start() {
+	r.T.Helper()
+	var err error
+	r.Cache, err = cache.Open(r.Config)
+	testkit.Check(r.T, err)
+	r.Volume, err = volume.Acquire(r.Cache, r.VolumeKey, nil)
+	testkit.Check(r.T, err)
+}
+
+// Stop closes them.
+func (r *Rig) Stop() {
+	r.T.Helper()
+	c := r.Cache
+	r.Cache = nil
+	testkit.Check(r.T, r.Volume.Relinquish(false))
+	testkit.Check(r.T, c.Close())
+}
+
+// Restart is Stop, a check that no descriptor is left, and Start.
+func (r *Rig) Restart() {
+	r.T.Helper()
+	r.Stop()
+	if open := testkit.OpenUnder(r.T, os.Getpid(), r.Config.Dir); len(open) > 0 {
+		r.T.Fatalf("still open: %v", open)
+	}
+	r.Start()
+}
+
+// A File is a file on the server.
+type File struct {
+	Key     string
+	Fetched atomic.Int64 // bytes
+
+	mu      sync.Mutex
+	data    []byte
+	version int
+}
+
+// NewFile returns a file of size bytes that depend on key.
+func NewFile(key string, size int) *File {
+	var seed uint64
+	for _, c := range []byte(key) {
+		seed = seed*131 + uint64(c)
+	}
+	return &File{Key: key, data: testkit.Bytes(seed, size)}
+}
+
+// Data returns the content, which the caller must not change.
+func (f *File) Data() []byte {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.data
+}
+
+// Aux returns the aux data of the current version.
+func (f *File) Aux() []byte {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return strconv.AppendInt([]byte("v"), int64(f.version), 10)
+}
+
+// Size returns the size.
+func (f *File) Size() int64 { return int64(len(f.Data())) }
+
+// Set makes data the next version.
+func (f *File) Set(data []byte) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.data = data
+	f.version++
+}
+
+// Resize makes a longer or shorter copy the next version.
+func (f *File) Resize(size int) {
+	next := make([]byte, size)
+	copy(next, f.Data())
+	f.Set(next)
+}
+
+// Write makes a copy with p at off the next version.
+func (f *File) Write(p []byte, off int) {
+	next := make([]byte, max(len(f.Data()), off+len(p)))
+	copy(next, f.Data())
+	copy(next[off:], p)
+	f.Set(next)
+}
+
+// Fetch is a netfsread.FetchFunc.
+func (f *File) Fetch(_ context.Context, p []byte, off int64) (int, error) {
+	n, err := bytes.NewReader(f.Data()).ReadAt(p, off)
+	f.Fetched.Add(int64(n))
+	return n, err
+}
+
+// Acquire returns the cookie of f's current version.
+func (r *Rig) Acquire(f *File) *cookie.Cookie {
+	r.T.Helper()
+	c, err := cookie.Acquire(r.Volume, f.Key, f.Aux(), f.Size())
+	testkit.Check(r.T, err)
+	return c
+}
+
+// Open returns a reader that lasts until the test ends, unless it is closed before.
+func (r *Rig) Open(c *cookie.Cookie, fetch netfsread.FetchFunc) *netfsread.Reader {
+	r.T.Helper()
+	reader, err := netfsread.Open(c, fetch, netfsread.Options{})
+	testkit.Check(r.T, err)
+	r.T.Cleanup(func() { _ = reader.Close() })
+	return reader
+}
+
+// Check reads a range and compares it with the server's.
+func (r *Rig) Check(reader io.ReaderAt, f *File, off, size int) {
+	r.T.Helper()
+	got := make([]byte, size)
+	n, err := reader.ReadAt(got, int64(off))
+	if n < size {
+		r.T.Fatalf("read %d of %d bytes at %d: %v", n, size, off, err)
+	}
+	testkit.SameBytes(r.T, f.Key, got, f.Data()[off:off+size])
+}
+
+// ReadVia reads all of f through c, and returns how many bytes that fetched.
+func (r *Rig) ReadVia(c *cookie.Cookie, f *File) int64 {
+	r.T.Helper()
+	before := f.Fetched.Load()
+	reader, err := netfsread.Open(c, f.Fetch, netfsread.Options{})
+	testkit.Check(r.T, err)
+	defer func() { _ = reader.Close() }()
+	r.Check(reader, f, 0, len(f.Data()))
+	return f.Fetched.Load() - before
+}
+
+// Read is ReadVia with a cookie of its own.
+func (r *Rig) Read(f *File) int64 {
+	r.T.Helper()
+	c := r.Acquire(f)
+	fetched := r.ReadVia(c, f)
+	testkit.Check(r.T, c.Relinquish(false))
+	return fetched
+}
+
+// Misses checks that reading f fetches all of it.
+func (r *Rig) Misses(f *File) {
+	r.T.Helper()
+	testkit.Equal(r.T, "bytes fetched for "+f.Key[:min(len(f.Key), 40)], r.Read(f), f.Size())
+}
+
+// Hits checks that reading f fetches nothing.
+func (r *Rig) Hits(f *File) {
+	r.T.Helper()
+	testkit.Equal(r.T, "bytes fetched for "+f.Key[:min(len(f.Key), 40)], r.Read(f), 0)
+}
+
+// OnlyBlob returns the path of the one blob in the cache.
+func (r *Rig) OnlyBlob() string {
+	r.T.Helper()
+	blobs := testkit.Blobs(r.T, r.Config.Dir)
+	testkit.Equal(r.T, "blobs", len(blobs), 1)
+	return blobs[0]
+}
+
+// CheckUsage checks that the ledger comes to agree with the disk. No file may
+// be open or being read.
+func (r *Rig) CheckUsage() {
+	r.T.Helper()
+	testkit.Check(r.T, r.Cache.Sync())
+	var counted, found int64
+	defer func() {
+		if counted != found {
+			r.T.Logf("the ledger counts %d bytes, and the disk has %d", counted, found)
+		}
+	}()
+	testkit.Eventually(r.T, "the ledger agrees with the disk", func() bool {
+		usage, err := r.Cache.Usage()
+		testkit.Check(r.T, err)
+		counted, found = usage.Bytes, testkit.Allocated(r.T, r.Config.Dir)
+		return counted == found
+	})
+}

@@ -1,0 +1,134 @@
+// Package spyfs mounts a folder as a stand-in for a network filesystem. It
+// counts requests, and can delay, fail or hang them.
+package spyfs
+
+import (
+	"io"
+	"log"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+)
+
+// An Op is a kind of request.
+type Op int
+
+// The kinds that are told apart.
+const (
+	Lookup Op = iota
+	GetAttr
+	Open
+	Read
+	Write
+	Flush
+	Fsync
+	List
+	Other
+	ops
+)
+
+// A Hook runs before each request on the file called name. It may block, and
+// an errno that it returns is the answer.
+type Hook func(op Op, name string) syscall.Errno
+
+// Options say how the filesystem behaves.
+type Options struct {
+	Delay time.Duration // before each request that would cross the network
+	// Timeout is how long the kernel may cache its names and attributes.
+	Timeout time.Duration
+	// WholeSeconds cuts timestamps down as SFTP does.
+	WholeSeconds bool
+	// EmptyStatfs leaves all figures out of statfs.
+	EmptyStatfs bool
+	AllowOther  bool
+}
+
+// An FS is one mount.
+type FS struct {
+	fuse.RawFileSystem
+	Dir string
+
+	opts      Options
+	server    *fuse.Server
+	names     sync.Map // node ID to name
+	hook      atomic.Pointer[Hook]
+	counts    [ops]atomic.Int64
+	bytesRead atomic.Int64
+}
+
+// Mount mounts the folder served on dir.
+func Mount(served, dir string, opts Options) (*FS, error) {
+	root, err := fs.NewLoopbackRoot(served)
+	if err != nil {
+		return nil, err
+	}
+	mountOpts := fuse.MountOptions{
+		Name: "spyfs", FsName: "spy:" + served, DirectMount: os.Geteuid() == 0, AllowOther: opts.AllowOther,
+		DisableReadDirPlus: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH, DisableSplice: true,
+		Logger: log.New(io.Discard, "", 0),
+	}
+	nodes := fs.NewNodeFS(root, &fs.Options{
+		MountOptions: mountOpts, AttrTimeout: &opts.Timeout, EntryTimeout: &opts.Timeout, NullPermissions: true,
+	})
+	s := &FS{RawFileSystem: nodes, Dir: dir, opts: opts}
+	if s.server, err = fuse.NewServer(s, dir, &mountOpts); err != nil {
+		return nil, err
+	}
+	go s.server.Serve()
+	return s, s.server.WaitMount()
+}
+
+// Unmount unmounts, unless a file is open.
+func (s *FS) Unmount() error { return s.server.Unmount() }
+
+// SetHook installs hook, or none if that is nil.
+func (s *FS) SetHook(hook Hook) { s.hook.Store(&hook) }
+
+// Count returns how many requests of the given kinds, or of all kinds, have come.
+func (s *FS) Count(kinds ...Op) (n int64) {
+	for op := range ops {
+		for _, kind := range kinds {
+			if kind == op {
+				n += s.counts[op].Load()
+			}
+		}
+		if len(kinds) == 0 {
+			n += s.counts[op].Load()
+		}
+	}
+	return n
+}
+
+// BytesRead returns how much file data has been served.
+func (s *FS) BytesRead() int64 { return s.bytesRead.Load() }
+
+// serve counts, delays and hooks a request about node, then has next answer it.
+func (s *FS) serve(op Op, node uint64, next func() fuse.Status) fuse.Status {
+	name, _ := s.names.Load(node)
+	text, _ := name.(string)
+	return s.serveName(op, text, next)
+}
+
+func (s *FS) serveName(op Op, name string, next func() fuse.Status) fuse.Status {
+	s.counts[op].Add(1)
+	if s.opts.Delay > 0 {
+		time.Sleep(s.opts.Delay)
+	}
+	if hook := s.hook.Load(); hook != nil && *hook != nil {
+		if errno := (*hook)(op, name); errno != 0 {
+			return fuse.Status(errno)
+		}
+	}
+	return next()
+}
+
+func (s *FS) coarsen(a *fuse.Attr) {
+	if s.opts.WholeSeconds {
+		a.Ctime, a.Ctimensec, a.Mtimensec = a.Mtime, 0, 0
+	}
+}

@@ -1,0 +1,90 @@
+package volume_test
+
+import (
+	"os"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/pkg/xattr"
+
+	"github.com/cachefilesd-go/cachefilesd-go/cookie"
+	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
+	"github.com/cachefilesd-go/cachefilesd-go/volume"
+)
+
+func reacquire(t *testing.T, r *rig.Rig, invalidate bool, coherency string) {
+	t.Helper()
+	tk.Check(t, r.Volume.Relinquish(invalidate))
+	var err error
+	r.Volume, err = volume.Acquire(r.Cache, r.VolumeKey, []byte(coherency))
+	tk.Check(t, err)
+}
+
+func TestFolderLayout(t *testing.T) {
+	r := rig.New(t)
+	reacquire(t, r, true, "fsid")
+	dir := r.Config.Dir + "/cache/Ivol"
+	fans := tk.Names(t, dir)
+	tk.Equal(t, "fans", len(fans), 256)
+	tk.Equal(t, "first and last", fans[0]+fans[255], "@00@ff")
+	stamp, err := xattr.Get(dir, "user.CacheFiles.cache")
+	tk.Check(t, err)
+	tk.Equal(t, "xattr", string(stamp), "\x00\x00\x00\x00fsid")
+	r.CheckUsage()
+}
+
+func TestCoherencyAndInvalidation(t *testing.T) {
+	r, f := rig.New(t), rig.NewFile("f", 5000)
+	graves := func() int { return len(tk.Names(t, r.Config.Dir+"/graveyard")) }
+	r.Misses(f)
+	reacquire(t, r, false, "")
+	r.Hits(f)
+	tk.Equal(t, "graves", graves(), 0)
+
+	reacquire(t, r, false, "other")
+	r.Misses(f)
+	tk.Equal(t, "graves", graves(), 1)
+
+	reacquire(t, r, true, "other")
+	r.Misses(f)
+	tk.Equal(t, "graves", graves(), 2)
+	r.CheckUsage()
+}
+
+func TestOneOwner(t *testing.T) {
+	r := rig.New(t)
+	other := rig.On(t, r.Config, "other")
+	_, err := volume.Acquire(other.Cache, "vol", []byte("must not matter"))
+	tk.Is(t, err, volume.ErrBusy)
+	tk.Contains(t, err.Error(), "PID "+strconv.Itoa(os.Getpid()))
+	tk.Equal(t, "graves", len(tk.Names(t, r.Config.Dir+"/graveyard")), 0)
+}
+
+func TestRelinquish(t *testing.T) {
+	r, f := rig.New(t), rig.NewFile("f", 5000)
+	old, c := r.Volume, r.Acquire(f)
+	r.ReadVia(c, f)
+	reacquire(t, r, false, "")
+	tk.Equal(t, "state", old.State(), volume.Relinquished)
+	tk.Is(t, old.Relinquish(false), volume.ErrState)
+	_, err := cookie.Acquire(old, "g", nil, 0)
+	tk.Is(t, err, cookie.ErrState)
+	tk.Equal(t, "bytes that a leftover cookie fetches", r.ReadVia(c, f), f.Size())
+	r.Hits(f)
+}
+
+func TestKeys(t *testing.T) {
+	r, f := rig.New(t), rig.NewFile("f", 10)
+	for _, key := range []string{"a/b", "..", "\x00\xff", strings.Repeat("k", 300), strings.Repeat("k", volume.MaxKey)} {
+		other := rig.On(t, r.Config, key)
+		other.Misses(f)
+		other.Hits(f)
+	}
+	tk.Equal(t, "volumes", len(tk.Names(t, r.Config.Dir+"/cache")), 6)
+	for _, bad := range [][2]int{{0, 0}, {volume.MaxKey + 1, 0}, {1, volume.MaxCoherency + 1}} {
+		_, err := volume.Acquire(r.Cache, strings.Repeat("k", bad[0]), make([]byte, bad[1]))
+		tk.Is(t, err, volume.ErrInvalid)
+	}
+}
