@@ -1,5 +1,8 @@
 version: "2"
 
+run:
+  build-tags: [kernel]
+
 linters:
   default: standard
   enable:
@@ -33,7 +36,7 @@ linters:
         source: "^\\s*defer "
       # statfs fields have other types on other architectures.
       - linters: [unconvert]
-        source: "st\\.(Frsize|Bsize)"
+        source: "st\\.(Frsize|Bsize)|empty\\.Bsize"
 
 formatters:
   enable:

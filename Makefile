@@ -1,6 +1,6 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: build test lint docs
+.PHONY: build test test-kernel lint docs
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o cachefilesd-go ./cmd/cachefilesd-go
@@ -8,8 +8,15 @@ build:
 test:
 	go test -race -timeout 12m ./...
 
+KERNEL_TREE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cachefilesd-go-test/kernel
+
+# Runs the daemon on the real /dev/cachefiles, in Debian's kernel under QEMU.
+test-kernel:
+	scripts/fetch-kernel $(KERNEL_TREE)
+	KERNEL_TREE=$(KERNEL_TREE) go test -count=1 -tags kernel ./e2e/kernel
+
 lint:
-	go vet ./...
+	go vet -tags kernel ./...
 	go run $(GOLANGCI_LINT) run ./...
 
 # Redraws the state diagrams in docs/architecture.md.

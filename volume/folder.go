@@ -140,7 +140,7 @@ func makeFolders(r *root.Root, parent *disk.File, names []string) error {
 	}
 	count := int64(len(missing))
 	change := ledger.Change{Landed: ledger.Amount{Bytes: (count + 2) * r.BlockSize(), Files: count}}
-	if err := r.Reserve(change.Landed, 0); err != nil {
+	if err := r.Reserve(change.Landed, root.CullPatience/2); err != nil {
 		return err
 	}
 	defer func() { r.Record(change) }()

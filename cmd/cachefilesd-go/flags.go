@@ -82,3 +82,12 @@ func cacheDirOr(dir string) (string, error) {
 	}
 	return filepath.Join(base, "cachefilesd-go"), nil
 }
+
+// resolveCacheDir returns the root that a command's --cache-dir flag, its
+// variable or the default names.
+func resolveCacheDir(cmd *cobra.Command, dir *string) (string, error) {
+	if err := applyEnvironment(cmd.Flags()); err != nil {
+		return "", err
+	}
+	return cacheDirOr(*dir)
+}

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/background"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
 )
 
@@ -29,54 +30,81 @@ func (e usageError) Unwrap() error { return e.error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
+// An app is what the commands share.
+type app struct {
+	child *background.Child // nil in the foreground
+}
+
 func main() { os.Exit(run(os.Args)) }
 
 func run(args []string) int {
 	ctx, stop := signal.NotifyContext(context.Background(), unix.SIGINT, unix.SIGTERM)
 	defer stop()
-	signal.Ignore(unix.SIGPIPE) // a mount must outlive whatever read its log
-	root := rootCommand()
+	signal.Notify(make(chan os.Signal, 1), unix.SIGPIPE) // a mount must outlive whatever read its log
+	a := &app{child: background.Self()}
+	root := a.rootCommand()
 	root.SetArgs(args[1:])
 	err := root.ExecuteContext(ctx)
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintln(os.Stderr, "cachefilesd-go:", oneLine(err))
+	report := background.Report{Status: exitFailure, Message: oneLine(err)}
 	if _, ok := errors.AsType[usageError](err); ok {
-		return exitUsage
+		report.Status = exitUsage
 	}
-	return exitFailure
+	if a.child.Waiting() {
+		a.child.Report(report)
+	} else {
+		fmt.Fprintln(os.Stderr, "cachefilesd-go:", report.Message)
+	}
+	return report.Status
 }
 
+// oneLine returns an error's text with the parts of a joined one side by side.
 func oneLine(err error) string {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
-		var parts []string
+		var texts, lines []string
 		for _, part := range joined.Unwrap() {
-			parts = append(parts, part.Error())
+			texts, lines = append(texts, part.Error()), append(lines, oneLine(part))
 		}
-		if strings.Join(parts, "\n") == err.Error() {
-			return logging.Printable(strings.Join(parts, "; "))
+		if strings.Join(texts, "\n") == err.Error() {
+			return strings.Join(lines, "; ")
 		}
 	}
 	return logging.Printable(err.Error())
 }
 
-func rootCommand() *cobra.Command {
-	root := &cobra.Command{
-		Use:           "cachefilesd-go",
-		Short:         "Cache network filesystems on a local disk",
-		SilenceUsage:  true,
-		SilenceErrors: true,
-	}
+func (a *app) rootCommand() *cobra.Command {
+	root := a.daemonCommand()
+	root.SilenceUsage, root.SilenceErrors = true, true
 	root.SetFlagErrorFunc(flagError)
-	root.AddCommand(mountCommand())
+	root.AddCommand(a.mountCommand(), ctlCommand(), deviceCommand())
 	return root
 }
 
-func stderrLogger(debug bool) *slog.Logger {
-	level := slog.LevelInfo
+// startInBackground runs the command again there, and passes on how that went.
+func startInBackground() error {
+	report, err := background.Start()
+	switch {
+	case err != nil:
+		return err
+	case report.Status == exitUsage:
+		return usageError{errors.New(report.Message)}
+	case report.Status != 0:
+		return errors.New(report.Message)
+	}
+	fmt.Print(report.Message)
+	return nil
+}
+
+// newLogger logs to stderr, or for a service to wherever the system wants it.
+func newLogger(service, debug bool) *slog.Logger {
+	sink, level := logging.Writer(os.Stderr), slog.LevelInfo
+	if service {
+		sink = logging.System()
+	}
 	if debug {
 		level = slog.LevelDebug
 	}
-	return logging.New(logging.Writer(os.Stderr), level)
+	return logging.New(sink, level)
 }

@@ -7,9 +7,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/culling"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source/dir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
@@ -20,7 +22,7 @@ type mountFlags struct {
 	passthrough, debug bool
 }
 
-func mountCommand() *cobra.Command {
+func (a *app) mountCommand() *cobra.Command {
 	var f mountFlags
 	cmd := &cobra.Command{
 		Use:   "mount SOURCE MOUNTPOINT",
@@ -42,8 +44,8 @@ func mountCommand() *cobra.Command {
 	return cmd
 }
 
-func (f *mountFlags) run(cmd *cobra.Command, sourceName, mountpoint string) (err error) {
-	log := stderrLogger(f.debug)
+func (f *mountFlags) run(cmd *cobra.Command, sourceName, target string) (err error) {
+	log := newLogger(false, f.debug)
 	if f.cacheDir == "" && !cmd.Flags().Changed("max-size") {
 		f.maxSize = defaultMaxSize
 	}
@@ -58,7 +60,7 @@ func (f *mountFlags) run(cmd *cobra.Command, sourceName, mountpoint string) (err
 	if err != nil {
 		return err
 	}
-	if err := mount.CheckLayout(src.Info().Local, f.cacheDir, mountpoint); err != nil {
+	if err := mountpoint.CheckLayout(src.Info().Local, f.cacheDir, target); err != nil {
 		return usageError{err}
 	}
 	c, err := cache.Open(cache.Config{Dir: f.cacheDir, Limits: cache.Limits{MaxSize: int64(f.maxSize)}, Logger: log})
@@ -66,8 +68,9 @@ func (f *mountFlags) run(cmd *cobra.Command, sourceName, mountpoint string) (err
 		return err
 	}
 	defer func() { err = errors.Join(err, c.Close()) }()
+	defer culling.Keep(c).Stop()
 	m, err := mount.Start(mount.Config{
-		Source: src, Mountpoint: mountpoint, Cache: c, Volume: f.volume, Policy: policy, NoPassthrough: !f.passthrough, Log: log,
+		Source: src, Mountpoint: target, Cache: c, Volume: f.volume, Policy: policy, NoPassthrough: !f.passthrough, Log: log,
 	})
 	if err != nil {
 		return err

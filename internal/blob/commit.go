@@ -55,6 +55,9 @@ func (s *Shelf) commitQueued(only func(*Blob) bool) error {
 		}
 	}
 	s.inParallel(drafts, func(d *draft) error { return d.file.SyncData() })
+	if s.root.CountsLate() && len(drafts) > 0 {
+		_ = s.root.Check(s.dir.SyncFilesystem())
+	}
 	for _, d := range drafts {
 		s.root.Record(ledger.Change{Landed: d.unsynced})
 		if d.err == nil {

@@ -81,7 +81,7 @@ func (d *draft) link() error {
 // writeCompanion replaces the companion in one step.
 func (d *draft) writeCompanion(record []byte) error {
 	s, at := d.blob.shelf, d.place
-	file, err := s.dir.Temp(at.folder())
+	file, err := s.temp(at)
 	if err != nil {
 		return err
 	}
@@ -130,13 +130,39 @@ func (s *Shelf) link(file *disk.File, path string) error {
 	return s.dir.Link(file, path)
 }
 
+// inFan runs fn, which needs the fan folder of at. The stock daemon removes a
+// fan folder that is empty without asking, so that is made again if need be. The
+// ledger never heard that it went.
+func (s *Shelf) inFan(at place, fn func() error) error {
+	for attempt := 0; ; attempt++ {
+		// O_TMPFILE in a folder that is being removed gives EPERM.
+		if err := fn(); attempt == 2 || !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.EPERM) {
+			return err
+		}
+		if _, err := s.dir.Mkdir(at.folder()); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *Shelf) temp(at place) (file *disk.File, err error) {
+	err = s.inFan(at, func() (err error) {
+		file, err = s.dir.Temp(at.folder())
+		return err
+	})
+	return file, err
+}
+
 // growing runs add, and counts what the fan folder grows by.
 func (s *Shelf) growing(at place, add func() error) error {
-	before, err := s.dir.StatName(at.folder())
+	var before disk.Info
+	err := s.inFan(at, func() (err error) {
+		if before, err = s.dir.StatName(at.folder()); err != nil {
+			return err
+		}
+		return add()
+	})
 	if err != nil {
-		return err
-	}
-	if err := add(); err != nil {
 		return err
 	}
 	after, err := s.dir.StatName(at.folder())

@@ -37,13 +37,16 @@ func (s *Shelf) enqueue(b *Blob) {
 }
 
 // CommitUnused starts to commit the blobs that only wait for that, so that
-// they can be culled. It does not block.
-func (s *Shelf) CommitUnused() {
+// they can be culled, and reports whether there are any. It does not block.
+func (s *Shelf) CommitUnused() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if unused := func(b *Blob) bool { return b.refs == 1 }; slices.ContainsFunc(s.queue, unused) {
+	unused := func(b *Blob) bool { return b.refs == 1 }
+	found := slices.ContainsFunc(s.queue, unused)
+	if found {
 		s.hurryLocked(unused)
 	}
+	return found
 }
 
 func (s *Shelf) hurryLocked(only func(*Blob) bool) {

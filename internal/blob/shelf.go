@@ -241,7 +241,9 @@ func (s *Shelf) remove(path string) (ledger.Amount, error) {
 
 func (s *Shelf) syncFan(fan int) error {
 	dir, err := s.dir.OpenDir(layout.FanName(fan))
-	if err != nil {
+	if errors.Is(err, fs.ErrNotExist) {
+		return s.dir.Sync()
+	} else if err != nil {
 		return err
 	}
 	defer dir.Close()

@@ -54,7 +54,7 @@ func (b *Blob) writable() (*disk.File, error) {
 	if file != nil {
 		return file, nil
 	}
-	file, err := b.shelf.dir.Temp(at.folder())
+	file, err := b.shelf.temp(at)
 	if err != nil {
 		return nil, err
 	}

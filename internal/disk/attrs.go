@@ -25,6 +25,10 @@ func (i Info) IsDir() bool { return i.Mode&unix.S_IFMT == unix.S_IFDIR }
 // IsRegular reports whether the file is a regular file.
 func (i Info) IsRegular() bool { return i.Mode&unix.S_IFMT == unix.S_IFREG }
 
+// Pinned reports whether the file is a blob that must not be culled. The mark
+// is the sticky bit, which a scan sees without another call.
+func (i Info) Pinned() bool { return i.IsRegular() && i.Mode&unix.S_ISVTX != 0 }
+
 // SameFile reports whether i and other describe one inode.
 func (i Info) SameFile(other Info) bool { return i.Dev == other.Dev && i.Ino == other.Ino }
 

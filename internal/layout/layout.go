@@ -91,3 +91,6 @@ func encode(key, plain, encoded, hashed string) string {
 	sum := sha256.Sum256([]byte(key))
 	return hashed + hex.EncodeToString(sum[:])
 }
+
+// PinList is the file in a volume's folder that lists its pinned paths.
+const PinList = "Spins"

@@ -43,7 +43,9 @@ func Join(root *disk.File, limits Limits, rank Rank) (*Ledger, error) {
 	}
 	l := &Ledger{file: file, self: member{slot: -1, rank: rank, limits: limits}}
 	if _, err = l.update(l.takeSlot); err == nil {
-		err = file.SyncData() // so that a power cut leaves the slot filled
+		if err = file.SyncData(); disk.IsFull(err) { // the sync is so that a power cut leaves the slot filled
+			err = nil
+		}
 	}
 	if err != nil {
 		file.Close()
@@ -85,14 +87,29 @@ func (l *Ledger) sweep(p *page) (err error) {
 	return err
 }
 
-// update runs fn on the page under the lock, and writes back what changed.
 func (l *Ledger) update(fn func(*page) error) (Tally, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.updateLocked(fn)
 }
 
-func (l *Ledger) updateLocked(fn func(*page) error) (_ Tally, err error) {
+// updateLocked is transact for all but a reservation. A full copy-on-write
+// filesystem refuses even an overwrite, and culling must go on there.
+func (l *Ledger) updateLocked(fn func(*page) error) (Tally, error) {
+	tally, err := l.transact(fn)
+	if _, ok := errors.AsType[unwritten](err); ok && disk.IsFull(err) {
+		return l.page.tally(), nil
+	}
+	return tally, err
+}
+
+// An unwritten is the error of a transaction that failed only to write the page.
+type unwritten struct{ error }
+
+func (e unwritten) Unwrap() error { return e.error }
+
+// transact runs fn on the page under the lock, and writes back what changed.
+func (l *Ledger) transact(fn func(*page) error) (_ Tally, err error) {
 	if err := l.file.LockByte(pageLock); err != nil {
 		return Tally{}, err
 	}
@@ -114,7 +131,7 @@ func (l *Ledger) updateLocked(fn func(*page) error) (_ Tally, err error) {
 	l.enter(p)
 	if p.encode(&l.out); l.out != l.raw {
 		if err := l.file.Write(l.out[:], 0); err != nil {
-			return Tally{}, err
+			return Tally{}, unwritten{err}
 		}
 	}
 	l.owed = Change{}
@@ -154,9 +171,11 @@ func (l *Ledger) Reserve(want Amount, fits func(Tally) (bool, error)) (ok bool, 
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	before := l.self.inFlight
-	_, err = l.updateLocked(func(p *page) (err error) {
+	_, err = l.transact(func(p *page) (err error) {
 		if ok, err = fits(p.tally()); ok {
 			l.self.inFlight = before.Plus(want)
+		} else {
+			p.wanted = p.wanted.AtLeast(want)
 		}
 		return err
 	})
@@ -180,6 +199,18 @@ func (l *Ledger) SetRank(rank Rank) error {
 	return l.setSelf(func() { l.self.rank = rank })
 }
 
+// SetCulling tells writers whether this member frees space for them.
+func (l *Ledger) SetCulling(culls bool) error {
+	return l.setSelf(func() { l.self.culls = culls })
+}
+
+// Own returns this member's limits and their rank.
+func (l *Ledger) Own() (Limits, Rank) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.self.limits, l.self.rank
+}
+
 func (l *Ledger) setSelf(set func()) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -192,6 +223,24 @@ func (l *Ledger) setSelf(set func()) error {
 func (l *Ledger) SetStarved(starved bool) error {
 	_, err := l.update(func(p *page) error {
 		p.starved = starved
+		return nil
+	})
+	return err
+}
+
+// Satisfied notes that there is room for what was wanted.
+func (l *Ledger) Satisfied() error {
+	_, err := l.update(func(p *page) error {
+		p.wanted, p.starved = Amount{}, false
+		return nil
+	})
+	return err
+}
+
+// Doubt calls for a recount.
+func (l *Ledger) Doubt() error {
+	_, err := l.update(func(p *page) error {
+		p.doubts++
 		return nil
 	})
 	return err
@@ -210,7 +259,7 @@ func (l *Ledger) Recount(before Tally, found Amount) error {
 		if low == high {
 			p.doubts = max(p.doubts-before.doubts, 0)
 		}
-		p.named = p.named.AtLeast(low).atMost(high)
+		p.named = p.named.AtLeast(low).AtMost(high)
 		return nil
 	})
 	return err

@@ -8,8 +8,8 @@ import (
 // ErrLimits is wrapped by the error for limits that make no sense.
 var ErrLimits = errors.New("invalid limits")
 
-// MinMaxSize is the smallest cap: a volume's empty folders take 1 MiB.
-const MinMaxSize = 2 << 20
+// MinMaxSize is the smallest cap: a volume's empty folders take 1 MiB, and so may one store.
+const MinMaxSize = 4 << 20
 
 // Marks are three watermarks, in percent of a filesystem that is free.
 type Marks struct{ Run, Cull, Stop int }
@@ -29,7 +29,7 @@ func DefaultLimits() Limits {
 // Validate returns an ErrLimits that names the limits at fault, or nil.
 func (l Limits) Validate() error {
 	if l.MaxSize != 0 && l.MaxSize < MinMaxSize {
-		return fmt.Errorf("%w: a size cap of %d bytes holds nothing; use 2MiB or more, or 0 for no cap", ErrLimits, l.MaxSize)
+		return fmt.Errorf("%w: a size cap of %d bytes holds nothing; use 4MiB or more, or 0 for no cap", ErrLimits, l.MaxSize)
 	}
 	if err := l.Blocks.validate("b"); err != nil {
 		return err

@@ -25,12 +25,14 @@ func (a Amount) Minus(b Amount) Amount { return Amount{a.Bytes - b.Bytes, a.File
 // AtLeast returns the larger of a and b in each measure.
 func (a Amount) AtLeast(b Amount) Amount { return Amount{max(a.Bytes, b.Bytes), max(a.Files, b.Files)} }
 
-func (a Amount) atMost(b Amount) Amount { return Amount{min(a.Bytes, b.Bytes), min(a.Files, b.Files)} }
+// AtMost returns the smaller of a and b in each measure.
+func (a Amount) AtMost(b Amount) Amount { return Amount{min(a.Bytes, b.Bytes), min(a.Files, b.Files)} }
 
 // A member is one process's part of the page.
 type member struct {
 	slot     int
 	rank     Rank // 0 for a free slot
+	culls    bool // it is the keeper, and removes objects
 	limits   Limits
 	unnamed  int64  // bytes in files that have no name, and go when it dies
 	inFlight Amount // promised to writes that statfs may not show yet
@@ -41,6 +43,7 @@ type page struct {
 	named    Amount // all that has a name under cache/ and graveyard/
 	added    Amount // running sum of the increases of named; wraps
 	released Amount // running sum of blobs that went out of use; wraps
+	wanted   Amount // the largest reservation refused since the last round of culling
 	doubts   int64  // reasons to recount that came up since the last count
 	starved  bool   // the keeper finds nothing to cull
 	members  []member
@@ -66,7 +69,7 @@ func (p *page) decode(raw *[pageSize]byte) {
 		return
 	}
 	d := decoder{raw[len(magic):]}
-	p.named, p.added, p.released = d.amount(), d.sum(), d.sum()
+	p.named, p.added, p.released, p.wanted = d.amount(), d.sum(), d.sum(), d.amount()
 	p.doubts, p.starved = d.count(), d.int() != 0
 	for slot := range MaxMembers {
 		b := raw[headSize+slot*memberSize:]
@@ -74,7 +77,7 @@ func (p *page) decode(raw *[pageSize]byte) {
 			continue
 		}
 		d := decoder{b[8:]}
-		m := member{slot: slot, rank: Rank(b[0]), limits: Limits{
+		m := member{slot: slot, rank: Rank(b[0]), culls: b[7] != 0, limits: Limits{
 			Blocks:  Marks{int(b[1]), int(b[2]), int(b[3])},
 			Files:   Marks{int(b[4]), int(b[5]), int(b[6])},
 			MaxSize: d.int(),
@@ -90,21 +93,24 @@ func (p *page) decode(raw *[pageSize]byte) {
 
 func (p *page) encode(raw *[pageSize]byte) {
 	clear(raw[:])
-	var starved int64
-	if p.starved {
-		starved = 1
-	}
 	putInts(raw[copy(raw[:], magic):], p.named.Bytes, p.named.Files, p.added.Bytes, p.added.Files,
-		p.released.Bytes, p.released.Files, p.doubts, starved)
+		p.released.Bytes, p.released.Files, p.wanted.Bytes, p.wanted.Files, p.doubts, int64(flag(p.starved)))
 	for _, m := range p.members {
 		b := raw[headSize+m.slot*memberSize:]
 		blocks, files := m.limits.Blocks, m.limits.Files
 		copy(b, []byte{
 			byte(m.rank), byte(blocks.Run), byte(blocks.Cull), byte(blocks.Stop),
-			byte(files.Run), byte(files.Cull), byte(files.Stop),
+			byte(files.Run), byte(files.Cull), byte(files.Stop), flag(m.culls),
 		})
 		putInts(b[8:], m.limits.MaxSize, m.unnamed, m.inFlight.Bytes, m.inFlight.Files)
 	}
+}
+
+func flag(set bool) byte {
+	if set {
+		return 1
+	}
+	return 0
 }
 
 func putInts(b []byte, values ...int64) {
@@ -120,6 +126,8 @@ type Tally struct {
 	Unnamed  int64
 	InFlight Amount
 	Released Amount // a running sum: only differences mean anything
+	Wanted   Amount // what a writer is waiting for
+	Culled   bool   // there is a keeper that culls
 	Starved  bool
 	added    Amount
 	doubts   int64
@@ -133,11 +141,12 @@ func (t Tally) InDoubt() bool { return t.doubts > 0 }
 
 func (p *page) tally() Tally {
 	t := Tally{
-		Limits: inForce(p.members), Named: p.named, Released: p.released,
+		Limits: inForce(p.members), Named: p.named, Released: p.released, Wanted: p.wanted,
 		Starved: p.starved, added: p.added, doubts: p.doubts,
 	}
 	for _, m := range p.members {
 		t.Unnamed += m.unnamed
+		t.Culled = t.Culled || m.culls
 		t.InFlight = t.InFlight.Plus(m.inFlight)
 	}
 	return t

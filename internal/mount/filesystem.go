@@ -10,6 +10,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
@@ -38,7 +39,7 @@ type filesystem struct {
 	notifier    notifier
 }
 
-func (fs *filesystem) String() string { return typeName }
+func (fs *filesystem) String() string { return mountpoint.Subtype }
 
 func (fs *filesystem) Init(server *fuse.Server) { fs.server = server }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
@@ -61,7 +62,7 @@ type Mount struct {
 // Start mounts the source, and returns when it can be used.
 func Start(cfg Config) (*Mount, error) {
 	info := cfg.Source.Info()
-	if err := CheckLayout(info.Local, cfg.Cache.Dir(), cfg.Mountpoint); err != nil {
+	if err := mountpoint.CheckLayout(info.Local, cfg.Cache.Dir(), cfg.Mountpoint); err != nil {
 		return nil, err
 	}
 	top, err := cfg.Source.Stat(context.Background(), "", source.Fresh)
@@ -69,7 +70,7 @@ func Start(cfg Config) (*Mount, error) {
 		return nil, fmt.Errorf("source %s: %w", info.Name, err)
 	}
 	m := &Mount{served: make(chan struct{})}
-	if m.path, err = Resolve(cfg.Mountpoint); err != nil {
+	if m.path, err = mountpoint.Resolve(cfg.Mountpoint); err != nil {
 		return nil, err
 	}
 	if m.volume, err = acquireVolume(cfg.Cache, cfg.Volume, info); err != nil {
@@ -115,10 +116,7 @@ func acquireVolume(c *cache.Cache, key string, info source.Info) (*volume.Volume
 }
 
 func (m *Mount) serve(cfg Config) error {
-	if err := prepare(m.path); err != nil {
-		return err
-	}
-	if err := checkFUSE(m.path); err != nil {
+	if err := mountpoint.Prepare(m.path); err != nil {
 		return err
 	}
 	r := inner.Of[root.Service](cfg.Cache).Root()
@@ -134,9 +132,9 @@ func (m *Mount) serve(cfg Config) error {
 		server.Serve()
 	}()
 	if err := server.WaitMount(); err != nil {
-		return errors.Join(err, detach(m.path, true))
+		return errors.Join(err, mountpoint.Detach(m.path, true))
 	}
-	if info, err := topMount(m.path); err == nil && info != nil { // needs root, and is only for speed
+	if info, err := mountpoint.Top(m.path); err == nil && info != nil { // needs root, and is only for speed
 		_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor), []byte(strconv.Itoa(readAheadKB)), 0)
 	}
 	return nil
@@ -144,7 +142,7 @@ func (m *Mount) serve(cfg Config) error {
 
 func mountOptions(cfg Config) *fuse.MountOptions {
 	opts := &fuse.MountOptions{
-		Name: typeName, FsName: cfg.Source.Info().Name,
+		Name: mountpoint.Subtype, FsName: cfg.Source.Info().Name,
 		Options:     []string{"nosuid", "nodev", "ro"},
 		DirectMount: os.Geteuid() == 0,
 		MaxWrite:    maxRequest, MaxBackground: maxBackground,
@@ -172,8 +170,8 @@ func (m *Mount) Unmounted() <-chan struct{} { return m.served }
 func (m *Mount) Close() error {
 	var err error
 	if !tasks.Closed(m.served) {
-		if info, _ := topMount(m.path); info != nil && info.FSType == FSType {
-			err = detach(m.path, false)
+		if info, _ := mountpoint.Top(m.path); info != nil && info.FSType == mountpoint.FSType {
+			err = mountpoint.Detach(m.path, false)
 		}
 		tasks.Wait(m.served, closePatience/10)
 	}

@@ -138,7 +138,7 @@ func (r *Root) probe() error {
 	r.lateCount = st.Type == unix.BTRFS_SUPER_MAGIC
 
 	file, err := r.Top.Temp(".")
-	if errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EISDIR) {
+	if errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EISDIR) || st.Type == unix.PROC_SUPER_MAGIC {
 		return fmt.Errorf("%w: it has no O_TMPFILE; %s", ErrUnsupported, useInstead)
 	} else if err != nil {
 		return err

@@ -38,7 +38,7 @@ type Root struct {
 
 	owner     disk.Info // of Top
 	blockSize int64
-	lateCount bool // statfs shows a write only once it is synced
+	lateCount bool
 	wake      *disk.File
 
 	ended chan struct{}

@@ -27,8 +27,9 @@ type Member struct {
 	Withdraw func() error
 	// Sync commits what is stored.
 	Sync func() error
-	// Shed makes what the volume holds without need cullable. It does not block.
-	Shed func()
+	// Shed makes what the volume holds without need cullable, and reports
+	// whether there was any. It does not block.
+	Shed func() bool
 }
 
 // Root returns the root in service, or nil.
@@ -70,8 +71,9 @@ func (s *Service) Members() []*Member {
 	return slices.Collect(maps.Keys(s.members))
 }
 
-func (s *Service) shed() {
+func (s *Service) shed() (some bool) {
 	for _, m := range s.Members() {
-		m.Shed()
+		some = m.Shed() || some
 	}
+	return some
 }

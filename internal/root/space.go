@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -41,6 +40,8 @@ func (g Gauge) short(percent int, taken int64) int64 {
 type Filesystem struct {
 	Blocks, Files Gauge
 	BlockSize     int64
+	// Lags says that it shows what is deleted as free only after a while.
+	Lags bool
 }
 
 func blockSize(st unix.Statfs_t) int64 {
@@ -49,6 +50,8 @@ func blockSize(st unix.Statfs_t) int64 {
 	}
 	return max(int64(st.Bsize), 1)
 }
+
+const zfsMagic = 0x2fc12fc1
 
 // Measure returns the free space of dir's filesystem.
 func Measure(dir *disk.File) (Filesystem, error) {
@@ -59,7 +62,8 @@ func Measure(dir *disk.File) (Filesystem, error) {
 		}
 		return Gauge{int64(free), int64(total)}
 	}
-	return Filesystem{gauge(st.Bavail, st.Blocks), gauge(st.Ffree, st.Files), blockSize(st)}, err
+	lags := st.Type == unix.BTRFS_SUPER_MAGIC || st.Type == unix.XFS_SUPER_MAGIC || st.Type == zfsMagic
+	return Filesystem{gauge(st.Bavail, st.Blocks), gauge(st.Ffree, st.Files), blockSize(st), lags}, err
 }
 
 // Space is a root's use of its filesystem at one moment.
@@ -68,8 +72,10 @@ type Space struct {
 	Filesystem
 }
 
-// over returns what must go for the space to be within the given marks.
-func (s Space) over(blocks, files, capPercent int) ledger.Amount {
+// over returns what must go for the space, with extra in flight, to be within
+// the given marks.
+func (s Space) over(extra ledger.Amount, blocks, files, capPercent int) ledger.Amount {
+	s.InFlight = s.InFlight.Plus(extra)
 	over := ledger.Amount{
 		Bytes: s.Blocks.short(blocks, (s.InFlight.Bytes+s.BlockSize-1)/s.BlockSize) * s.BlockSize,
 		Files: s.Files.short(files, s.InFlight.Files),
@@ -82,17 +88,24 @@ func (s Space) over(blocks, files, capPercent int) ledger.Amount {
 
 // Stopped reports whether a stop limit is passed.
 func (s Space) Stopped() bool {
-	return s.over(s.Limits.Blocks.Stop, s.Limits.Files.Stop, 100) != ledger.Amount{}
+	return s.over(ledger.Amount{}, s.Limits.Blocks.Stop, s.Limits.Files.Stop, 100) != ledger.Amount{}
 }
 
 // NeedsCulling reports whether a cull limit is passed.
 func (s Space) NeedsCulling() bool {
-	return s.over(s.Limits.Blocks.Cull, s.Limits.Files.Cull, capCull) != ledger.Amount{}
+	return s.over(s.Wanted, s.Limits.Blocks.Cull, s.Limits.Files.Cull, capCull) != ledger.Amount{}
 }
 
 // Excess returns what must be culled to get back to the run limits.
 func (s Space) Excess() ledger.Amount {
-	return s.over(s.Limits.Blocks.Run, s.Limits.Files.Run, capRun)
+	return s.over(s.Wanted, s.Limits.Blocks.Run, s.Limits.Files.Run, capRun)
+}
+
+// Lagging reports whether the filesystem, and not the cap, sets the Excess, and
+// is slow to show what is freed.
+func (s Space) Lagging() bool {
+	s.Limits.MaxSize = 0
+	return s.Lags && s.Excess() != ledger.Amount{}
 }
 
 // Space returns the current space.
@@ -106,21 +119,25 @@ func (r *Root) Space() (s Space, err error) {
 // BlockSize returns the unit in which the filesystem allocates.
 func (r *Root) BlockSize() int64 { return r.blockSize }
 
-// CountsLate reports whether a write stays in flight until it is synced.
+// CountsLate reports whether a write stays in flight until the whole
+// filesystem is synced. The statfs of btrfs shows it no sooner.
 func (r *Root) CountsLate() bool { return r.lateCount }
 
 // fullness remembers that waiting for space was in vain, so that only the
 // first write of many pays for it.
 type fullness struct {
 	hopeless atomic.Bool
-	lastShed atomic.Int64 // Unix nanoseconds
+	lastWake atomic.Int64 // Unix nanoseconds
 }
 
 const (
 	// CullPatience is how long a background write waits for the keeper.
 	CullPatience = 2 * time.Second
-	spacePoll    = 2 * time.Millisecond
-	shedInterval = 20 * time.Millisecond
+	// newFilePatience is what a new file waits even so: the file that filled
+	// the cache may be closing this moment.
+	newFilePatience = 100 * time.Millisecond
+	spacePoll       = 2 * time.Millisecond
+	wakeInterval    = 10 * time.Millisecond
 )
 
 // Reserve puts want in flight, to be settled by Record. If that would pass a
@@ -145,11 +162,12 @@ func (r *Root) Reserve(want ledger.Amount, patience time.Duration) error {
 			r.full.hopeless.Store(false)
 			return nil
 		}
-		if patience == 0 || r.full.hopeless.Load() {
+		waited := time.Since(start)
+		if !after.Culled || r.full.hopeless.Load() && (want.Files == 0 || waited > newFilePatience) {
 			return ErrNoSpace
 		}
 		// A starved keeper may yet get what makeRoom has just let go of.
-		if waited := time.Since(start); waited > patience || after.Starved && waited > patience/4 {
+		if waited > patience || after.Starved && waited > patience/2 {
 			r.full.hopeless.Store(true)
 			return ErrNoSpace
 		}
@@ -161,9 +179,11 @@ func (r *Root) Reserve(want ledger.Amount, patience time.Duration) error {
 
 // makeRoom hands the keeper all that this process can spare, and wakes it.
 func (r *Root) makeRoom() {
-	now, last := time.Now().UnixNano(), r.full.lastShed.Load()
-	if (now < last || now-last > int64(shedInterval)) && r.full.lastShed.CompareAndSwap(last, now) {
-		r.Service.shed()
+	if r.Service.shed() {
+		r.full.hopeless.Store(false)
+	}
+	now, last := time.Now().UnixNano(), r.full.lastWake.Load()
+	if (now < last || now-last > int64(wakeInterval)) && r.full.lastWake.CompareAndSwap(last, now) {
 		r.Wake()
 	}
 }
@@ -187,56 +207,12 @@ func (r *Root) Wake() {
 	})
 }
 
-// releases gathers the blobs that go out of use, so that a warm open and close
-// costs no write to the ledger.
-type releases struct {
-	mu      sync.Mutex
-	amount  ledger.Amount
-	timer   *time.Timer // nil unless a report is due
-	stopped bool
-}
-
-func (rs *releases) stop() {
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	rs.stopped = true
-	if rs.timer != nil {
-		rs.timer.Stop()
-	}
-}
-
-// Released notes that a blob has become cullable.
-func (r *Root) Released(bytes int64) {
-	rs := &r.releases
-	rs.mu.Lock()
-	defer rs.mu.Unlock()
-	rs.amount = rs.amount.Plus(ledger.Amount{Bytes: bytes, Files: 1})
-	if rs.timer == nil && !rs.stopped {
-		rs.timer = time.AfterFunc(shedInterval, func() {
-			rs.mu.Lock()
-			defer rs.mu.Unlock()
-			if !rs.stopped {
-				r.Tasks.Go(r.recordReleases)
-			}
-		})
-	}
-}
-
-func (r *Root) recordReleases() {
-	rs := &r.releases
-	rs.mu.Lock()
-	amount := rs.amount
-	rs.amount, rs.timer = ledger.Amount{}, nil
-	rs.mu.Unlock()
-	r.Record(ledger.Change{Released: amount})
-}
-
 // Bury moves the folder name in parent to the graveyard, for the keeper to delete.
 func (r *Root) Bury(parent *disk.File, name string) error {
 	grave := fmt.Sprintf("%08x%016x", time.Now().Unix(), rand.Uint64())
 	if err := parent.Rename(name, r.Graveyard, grave); err != nil {
 		return err
 	}
-	r.Wake()
-	return nil
+	defer r.Wake()
+	return r.Ledger.Doubt() // the stock daemon empties the graveyard without a word
 }

@@ -130,7 +130,7 @@ func (s *Site) sweepInLocked(delay time.Duration) {
 
 // sweep discards the cookies that have been idle long enough, and the oldest
 // of the others until keep are left.
-func (s *Site) sweep(keep int) {
+func (s *Site) sweep(keep int) (discarded bool) {
 	s.mu.Lock()
 	var old []*Tenant
 	if s.timer != nil {
@@ -150,14 +150,14 @@ func (s *Site) sweep(keep int) {
 	for _, t := range old {
 		t.Discard()
 	}
+	return len(old) > 0
 }
 
-// Shed makes all that is not in use cullable, soon. It does not block.
-func (s *Site) Shed() {
-	s.sweep(0)
-	if shelf := s.Shelf(); shelf != nil {
-		shelf.CommitUnused()
-	}
+// Shed makes all that is not in use cullable, soon, and reports whether there
+// was any. It does not block.
+func (s *Site) Shed() bool {
+	discarded, shelf := s.sweep(0), s.Shelf()
+	return shelf != nil && shelf.CommitUnused() || discarded
 }
 
 // WithdrawTenants has every cookie let go of its blob. With final, no new

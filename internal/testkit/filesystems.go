@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +13,7 @@ import (
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
 )
 
@@ -184,4 +186,19 @@ func NewSpy(t testing.TB, served string, opts spyfs.Options) *spyfs.FS {
 	spy, err := spyfs.Mount(served, dir, opts)
 	Check(t, err)
 	return spy
+}
+
+// Populate fills the folder of a volume with empty files named as blobs are,
+// and returns their paths.
+func Populate(t testing.TB, volume string, count int) (paths []string) {
+	t.Helper()
+	for fan := range layout.Fans {
+		Check(t, os.MkdirAll(volume+"/"+layout.FanName(fan), 0o700))
+	}
+	for i := range count {
+		key := fmt.Sprintf("datasets/images/train/n%08d/image-%08d.jpeg", i/1000, i)
+		paths = append(paths, volume+"/"+layout.FanName(layout.FanOf(key))+"/"+layout.BlobName(key))
+		Check(t, unix.Mknod(paths[i], unix.S_IFREG|0o600, 0))
+	}
+	return paths
 }

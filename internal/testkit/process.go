@@ -175,3 +175,25 @@ func MustCLI(t testing.TB, args ...string) string {
 	}
 	return output
 }
+
+// Status returns a number from the process's /proc/PID/status.
+func (p *Process) Status(field string) (n int64) {
+	p.t.Helper()
+	_, rest, _ := strings.Cut(string(ReadFile(p.t, "/proc/"+itoa(p.PID())+"/status")), "\n"+field+":")
+	_, err := fmt.Sscan(rest, &n)
+	Check(p.t, err)
+	return n
+}
+
+// PeakMemory returns the most bytes that the process has had resident.
+func (p *Process) PeakMemory() int64 { return p.Status("VmHWM") << 10 }
+
+// Calls returns how many reads and writes the process has made. Unlike CPU
+// time, that shows a busy loop whatever the load on the machine.
+func (p *Process) Calls() int64 {
+	p.t.Helper()
+	var chars, reads, writes int64
+	_, err := fmt.Sscanf(string(ReadFile(p.t, "/proc/"+itoa(p.PID())+"/io")), "rchar: %d\nwchar: %d\nsyscr: %d\nsyscw: %d", &chars, &chars, &reads, &writes)
+	Check(p.t, err)
+	return reads + writes
+}

@@ -1,4 +1,5 @@
-package mount
+// Package mountpoint prepares, checks and clears the folders that we mount on.
+package mountpoint
 
 import (
 	"errors"
@@ -14,9 +15,10 @@ import (
 )
 
 const (
-	typeName = "cachefilesd-go"
+	// Subtype is the FUSE subtype of our mounts.
+	Subtype = "cachefilesd-go"
 	// FSType is the type of our mounts in the mount table.
-	FSType = "fuse." + typeName
+	FSType = "fuse." + Subtype
 )
 
 // ErrLayout means that the source, the cache and the mountpoint lie within one
@@ -67,8 +69,8 @@ func CheckLayout(sourceDir, cacheDir, mountpoint string) error {
 	return nil
 }
 
-// topMount returns the mount that path is the mountpoint of, or nil.
-func topMount(path string) (*mountinfo.Info, error) {
+// Top returns the mount that path is the mountpoint of, or nil.
+func Top(path string) (*mountinfo.Info, error) {
 	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return m.Mountpoint != path, false })
 	if len(mounts) == 0 {
 		return nil, err
@@ -76,10 +78,10 @@ func topMount(path string) (*mountinfo.Info, error) {
 	return mounts[len(mounts)-1], nil
 }
 
-// prepare makes path a folder that can be mounted on.
-func prepare(path string) error {
+// Prepare makes path a folder that can be mounted on.
+func Prepare(path string) error {
 	for {
-		m, err := topMount(path)
+		m, err := Top(path)
 		if err != nil {
 			return err
 		}
@@ -90,7 +92,7 @@ func prepare(path string) error {
 		if dead := errors.Is(unix.Statfs(path, &st), unix.ENOTCONN); !dead || m.FSType != FSType {
 			return fmt.Errorf("%s is mounted there already; unmount it, or choose another mountpoint", m.Source)
 		}
-		if err := detach(path, false); err != nil {
+		if err := Detach(path, false); err != nil {
 			return fmt.Errorf("a crash left it mounted, and %w", err)
 		}
 	}
@@ -98,12 +100,12 @@ func prepare(path string) error {
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		return fmt.Errorf("%w; choose a folder, or a place where you can make one", pathErr.Err)
 	}
-	return err
+	return checkFUSE(path)
 }
 
-// detach unmounts path even if it is busy. With force, it also fails the
+// Detach unmounts path even if it is busy. With force, it also fails the
 // requests of those who still have files open.
-func detach(path string, force bool) error {
+func Detach(path string, force bool) error {
 	flags := unix.MNT_DETACH | unix.UMOUNT_NOFOLLOW
 	if force {
 		flags |= unix.MNT_FORCE

@@ -1,0 +1,109 @@
+package keeper
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/cachefilesd-go/cachefilesd-go/devctl"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+)
+
+// A backend is one of our roots, as its culler sees it.
+type backend struct {
+	root    *root.Root
+	changed func() // called when the state line has news
+
+	culling atomic.Bool // changed under mu
+
+	mu       sync.Mutex    // guards the rest; held across I/O
+	released ledger.Amount // at the last look
+	reported ledger.Amount // at the last read of the state line
+}
+
+func newBackend(r *root.Root, changed func()) (*backend, error) {
+	tally, err := r.Ledger.Tally()
+	return &backend{root: r, changed: changed, released: tally.Released, reported: tally.Released}, err
+}
+
+// lookLocked measures the space, and applies the hysteresis.
+func (b *backend) lookLocked() (root.Space, error) {
+	if err := b.root.CheckPresent(); err != nil {
+		return root.Space{}, err
+	}
+	space, err := b.root.Space()
+	if err != nil {
+		return space, err
+	}
+	was, released := b.culling.Load(), b.released
+	culling := space.NeedsCulling() || was && space.Excess() != ledger.Amount{}
+	b.culling.Store(culling)
+	b.released = space.Released
+	if culling != was || b.released != released {
+		b.changed()
+	}
+	if !culling && (space.Starved || space.Wanted != ledger.Amount{}) {
+		err = b.root.Ledger.Satisfied()
+	}
+	return space, err
+}
+
+func (b *backend) Need() (cull.Need, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	space, err := b.lookLocked()
+	if err != nil {
+		return cull.Need{}, err
+	}
+	return cull.Need{
+		Culling: b.culling.Load(), Excess: space.Excess(), Lags: space.Lagging(),
+		Released: space.Released, Starved: space.Starved, Recount: space.InDoubt(),
+	}, nil
+}
+
+// state returns the state line. With consume, the released counts start over.
+func (b *backend) state(consume bool) (devctl.State, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	space, err := b.lookLocked()
+	if err != nil {
+		return devctl.State{}, err
+	}
+	released := space.Released.Minus(b.reported).AtLeast(ledger.Amount{})
+	if consume {
+		b.reported = space.Released
+	}
+	files, blocks := space.Limits.Files, space.Limits.Blocks
+	return devctl.State{
+		Culling: b.culling.Load(),
+		FRun:    uint64(space.Files.Mark(files.Run)), BRun: uint64(space.Blocks.Mark(blocks.Run)),
+		FCull: uint64(space.Files.Mark(files.Cull)), BCull: uint64(space.Blocks.Mark(blocks.Cull)),
+		FStop: uint64(space.Files.Mark(files.Stop)), BStop: uint64(space.Blocks.Mark(blocks.Stop)),
+		FReleased: uint64(released.Files), BReleased: uint64(released.Bytes / space.BlockSize),
+	}, nil
+}
+
+func (b *backend) Cull(dir *disk.File, path, name string) error {
+	return act(b.root, dir, path, name, true)
+}
+
+func (b *backend) IsAttached(dir *disk.File, name string) bool { return isAttached(dir, name) }
+
+func (b *backend) Counting() (func(ledger.Amount) error, error) {
+	if err := b.root.Ledger.SetStarved(false); err != nil {
+		return nil, err
+	}
+	before, err := b.root.Ledger.Tally()
+	return func(found ledger.Amount) error { return b.root.Ledger.Recount(before, found) }, err
+}
+
+func (b *backend) Reaped(freed ledger.Amount) {
+	b.root.Record(ledger.Change{Named: ledger.Amount{}.Minus(freed)})
+}
+
+func (b *backend) SetStarved() error {
+	defer b.root.Wake() // for what was released during the scan, when nobody knew to tell us
+	return b.root.Ledger.SetStarved(true)
+}

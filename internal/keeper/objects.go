@@ -1,0 +1,155 @@
+package keeper
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+)
+
+var (
+	errInUse   = fmt.Errorf("it is in use: %w", unix.EBUSY)
+	errOutside = fmt.Errorf("it is no object under the root's cache/: %w", unix.EPERM)
+)
+
+// Act carries out cull, or with remove false only inuse, on the object at a
+// path that is relative to the root.
+func Act(r *root.Root, object string, remove bool) error {
+	if !fs.ValidPath(object) || object == "." {
+		return fmt.Errorf("give a path such as cache/Ivolume/@00/Dname: %w", unix.EINVAL)
+	}
+	if object == layout.CacheDir || object == layout.GraveyardDir {
+		return errInUse
+	}
+	inside, ok := strings.CutPrefix(object, layout.CacheDir+"/")
+	if !ok {
+		return errOutside
+	}
+	folder := path.Dir(inside)
+	dir, err := r.Cache.OpenDir(folder)
+	if errors.Is(err, unix.ELOOP) || errors.Is(err, unix.EXDEV) || errors.Is(err, unix.ENOTDIR) {
+		return errOutside
+	} else if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return act(r, dir, folder, path.Base(inside), remove)
+}
+
+// Locate returns the path of the folder cwd relative to the root. cwd may be a
+// link in /proc to a folder in another mount namespace.
+func Locate(r *root.Root, cwd string) (string, error) {
+	var st unix.Stat_t
+	if err := unix.Stat(cwd, &st); err != nil {
+		return "", err
+	}
+	if target, err := os.Readlink(cwd); err == nil {
+		cwd = target
+	}
+	names := strings.Split(cwd, "/")
+	for i := len(names); i > 0; i-- {
+		suffix := path.Join(".", path.Join(names[i:]...))
+		if info, err := r.Top.StatName(suffix); err == nil && info.SameFile(disk.Info{Dev: st.Dev, Ino: st.Ino}) {
+			return suffix, nil
+		}
+	}
+	if st.Nlink == 0 {
+		return "", unix.ENOENT
+	}
+	return "", errOutside
+}
+
+// act is Act for name in dir, which is at folder under cache/.
+func act(r *root.Root, dir *disk.File, folder, name string, remove bool) error {
+	info, err := dir.StatName(name)
+	switch {
+	case err != nil:
+		return err
+	case info.IsDir():
+		volume, _, _ := strings.Cut(path.Join(folder, name), "/")
+		return withLock(r.Cache, volume, func(disk.Info) error { // its owner uses all its folders
+			if hasPins(r.Cache, volume) {
+				return errInUse
+			} else if !remove {
+				return nil
+			}
+			return r.Bury(dir, name)
+		})
+	case !info.IsRegular():
+		return errOutside
+	case isAttached(dir, name):
+		return errInUse
+	}
+	return withLock(dir, name, func(info disk.Info) error {
+		if info.Pinned() {
+			return errInUse
+		} else if !remove {
+			return nil
+		}
+		return Delete(r, dir, name, info)
+	})
+}
+
+func hasPins(cache *disk.File, volume string) bool {
+	_, err := cache.StatName(volume + "/" + layout.PinList)
+	return err == nil
+}
+
+// Delete removes a file that the caller has locked, and its companion.
+func Delete(r *root.Root, dir *disk.File, name string, info disk.Info) error {
+	var freed ledger.Amount
+	defer func() { r.Record(ledger.Change{Named: ledger.Amount{}.Minus(freed)}) }()
+	companion := layout.CompanionName(name)
+	if other, err := dir.StatName(companion); err == nil && dir.Unlink(companion) == nil {
+		freed = ledger.Amount{Bytes: other.Allocated, Files: 1}
+	}
+	if err := dir.Unlink(name); err != nil {
+		return err
+	}
+	freed = freed.Plus(ledger.Amount{Bytes: info.Allocated, Files: 1})
+	return nil
+}
+
+// withLock runs fn while nobody can take name into use, or returns EBUSY.
+func withLock(dir *disk.File, name string, fn func(disk.Info) error) error {
+	file, err := dir.Open(name, unix.O_RDONLY)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if got, err := file.TryOwn(); err != nil {
+		return err
+	} else if !got {
+		return errInUse
+	}
+	locked, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	if named, err := dir.StatName(name); err != nil {
+		return err
+	} else if !named.SameFile(locked) {
+		return errInUse // its owner has just replaced it
+	}
+	return fn(locked)
+}
+
+// isAttached reports whether name is a volume's list of pins, or the companion
+// of a blob that exists.
+func isAttached(dir *disk.File, name string) bool {
+	blob, ok := layout.BlobOf(name)
+	if !ok {
+		return name == layout.PinList
+	}
+	_, err := dir.StatName(blob)
+	return err == nil
+}
