@@ -9,7 +9,6 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/culling"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source/dir"
@@ -17,9 +16,11 @@ import (
 )
 
 type mountFlags struct {
-	cacheDir, volume   string
-	maxSize            units.Size
-	passthrough, debug bool
+	cacheDir, volume                string
+	maxSize                         units.Size
+	passthrough, debug              bool
+	readOnly, allowOther, metaCache bool
+	consistency                     consistencyFlags
 }
 
 func (a *app) mountCommand() *cobra.Command {
@@ -40,6 +41,10 @@ func (a *app) mountCommand() *cobra.Command {
 	flags.Var(&f.maxSize, "max-size", "cap on the cache")
 	flags.StringVar(&f.volume, "volume", "", "name of this source's part of the cache")
 	flags.BoolVar(&f.passthrough, "passthrough", true, "let the kernel read complete files from the cache by itself")
+	flags.BoolVar(&f.readOnly, "read-only", false, "refuse all changes")
+	flags.BoolVar(&f.allowOther, "allow-other", false, "let other users in, each with their own rights")
+	flags.BoolVar(&f.metaCache, "meta-cache", false, "remember metadata in memory; only if nobody else changes the source")
+	f.consistency.add(flags)
 	flags.BoolVar(&f.debug, "debug", false, "log more")
 	return cmd
 }
@@ -52,7 +57,7 @@ func (f *mountFlags) run(cmd *cobra.Command, sourceName, target string) (err err
 	if f.cacheDir, err = cacheDirOr(f.cacheDir); err != nil {
 		return err
 	}
-	policy, err := meta.Auto.Policy()
+	policy, err := f.consistency.policy(cmd.Flags())
 	if err != nil {
 		return err
 	}
@@ -71,6 +76,7 @@ func (f *mountFlags) run(cmd *cobra.Command, sourceName, target string) (err err
 	defer culling.Keep(c).Stop()
 	m, err := mount.Start(mount.Config{
 		Source: src, Mountpoint: target, Cache: c, Volume: f.volume, Policy: policy, NoPassthrough: !f.passthrough, Log: log,
+		ReadOnly: f.readOnly, AllowOther: f.allowOther, MetaCache: f.metaCache,
 	})
 	if err != nil {
 		return err

@@ -55,16 +55,20 @@ func (t *Table) Open(path string, version Version, reopen func(context.Context) 
 	return f, nil
 }
 
-// Close ends the File. It does not block: stores under way finish in the background.
-func (f *File) Close() {
+// Close ends the File. It does not block: stores under way finish in the background,
+// and then the result is closed.
+func (f *File) Close() <-chan struct{} {
 	f.entry.mu.Lock()
 	f.entry.owned = false
 	f.entry.mu.Unlock()
+	closed := make(chan struct{})
 	f.table.closing.Go(func() {
+		defer close(closed)
 		must(f.reader.Close())
 		f.upstream.close()
 		f.table.unuse(f.entry)
 	})
+	return closed
 }
 
 // ReadAt reads as netfsread.Reader.ReadAtContext does.

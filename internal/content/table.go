@@ -215,5 +215,16 @@ func (t *Table) Retire(path string) {
 	t.dropLocked(e, true)
 }
 
+// IsFree reports whether opening path as version would disturb no other file.
+func (t *Table) IsFree(path string, version source.Attr) bool {
+	e := t.lock(Key(path))
+	defer e.mu.Unlock()
+	if e.cookie == nil {
+		t.dropLocked(e, false)
+		return true
+	}
+	return !e.owned && e.version.SameVersion(version)
+}
+
 // Closed returns a channel that is closed when no file is still closing.
 func (t *Table) Closed() <-chan struct{} { return t.closing.Idle() }

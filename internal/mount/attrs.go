@@ -23,10 +23,14 @@ func (fs *filesystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *f
 			return fuse.OK
 		}
 	}
-	*out, status = ask(fs, newRequest(cancel, &in.InHeader), func(ctx context.Context, fc *face) (fuse.AttrOut, error) {
+	req := newRequest(cancel, &in.InHeader)
+	*out, status = ask(fs, req, func(ctx context.Context, fc *face) (fuse.AttrOut, error) {
 		f := fc.file
-		// The mountpoint stays visible when the source is away, so that it can be unmounted.
-		if err := fs.refresh(ctx, f); err != nil && f != fs.tree.root {
+		switch err := fs.refresh(ctx, f); {
+		case err == nil:
+		case f == fs.tree.root: // it stays visible when the source is away, so that it can be unmounted
+		case errors.Is(err, unix.ESTALE) && fs.retries.justLookedUp(req.caller.Pid, fc): // it was there a moment ago
+		default:
 			return fuse.AttrOut{}, err
 		}
 		f.mu.Lock()
@@ -69,6 +73,7 @@ func (fs *filesystem) refreshAt(ctx context.Context, f *file, r *route) (found b
 	defer f.mu.Unlock()
 	if found = err == nil && fs.observe(ctx, f, o, r.path); !found {
 		fs.lose(f, r.last)
+		fs.dropName(r.last)
 	}
 	return found, nil
 }
@@ -82,11 +87,20 @@ func (fs *filesystem) refreshOrphan(ctx context.Context, f *file) error {
 		}
 		return unix.ESTALE
 	}
+	if w := f.anyWriter(); w != nil {
+		nlink := f.version.Nlink
+		o, err := fs.statHandle(ctx, w)
+		if err == nil {
+			o.attr.Nlink = min(o.attr.Nlink, nlink) // the source may have hidden it instead
+			fs.accept(f, o)
+			return nil
+		}
+	}
 	if h := f.open.content.Handle(); h != nil {
 		defer h.Release()
 		// Without stable numbers, a handle may show the file that has taken the name.
 		if o, err := fs.statHandle(ctx, h); err == nil && o.attr.Stable && o.attr.ID == f.version.ID {
-			fs.adopt(f, o)
+			fs.accept(f, o)
 			return nil
 		}
 	}
@@ -102,10 +116,15 @@ func atPath[T any](fs *filesystem, req request, work func(ctx context.Context, p
 			return none, err
 		}
 		defer r.end()
-		if fs.tree.isOrphan(fc.file) {
+		isRetry := fs.retries.justLookedUp(req.caller.Pid, fc)
+		if fs.tree.isOrphan(fc.file) && !isRetry {
 			return none, unix.ESTALE
 		}
-		return work(ctx, r.path)
+		value, err := work(ctx, r.path)
+		if isRetry && errors.Is(err, unix.ESTALE) {
+			err = unix.ENOENT
+		}
+		return value, err
 	}, nil)
 }
 

@@ -15,6 +15,6 @@
 // runs through ask, so that a caller who is killed need not wait for it.
 //
 // Telling the kernel to drop pages or names can wait for a request that we have
-// not answered yet, so only the notifier's goroutine does that. Dropping
+// not answered yet, so that is left to the notifier's goroutines. Dropping
 // attributes waits for nothing, and may be done anywhere.
 package mount

@@ -20,6 +20,10 @@ type filesystem struct {
 	fuse.RawFileSystem // answers ENOSYS to what we do not implement
 
 	source   source.Source
+	writable source.Writable // nil if the mount is read-only
+	locking  source.Locking  // nil if locks stay in this kernel
+	shared   bool            // other users may come
+	metadata *meta.Cache
 	contents *content.Table
 	policy   meta.Policy
 	log      *slog.Logger
@@ -37,6 +41,8 @@ type filesystem struct {
 	dirs        handleTable[dirHandle]
 	passthrough passthrough
 	notifier    notifier
+	folderMoves folderMoves
+	lingering   atomic.Int64 // when we last unlinked a file that the source may have open
 }
 
 func (fs *filesystem) String() string { return mountpoint.Subtype }
@@ -87,4 +93,9 @@ func (t *handleTable[T]) drain() map[uint64]*T {
 }
 
 // timeoutsOf returns how long the kernel may trust what it is told of f.
-func (fs *filesystem) timeoutsOf(*file) meta.Timeouts { return fs.policy.Timeouts }
+func (fs *filesystem) timeoutsOf(f *file) meta.Timeouts {
+	if fs.policy.Rules.Len() == 0 {
+		return fs.policy.Timeouts
+	}
+	return fs.policy.For(fs.tree.pathOf(f))
+}

@@ -19,11 +19,6 @@ func (fs *filesystem) Lookup(cancel <-chan struct{}, h *fuse.InHeader, name stri
 	*out, status = ask(fs, req, func(ctx context.Context, dir *face) (fuse.EntryOut, error) {
 		return fs.lookup(ctx, dir.file, name, req.caller.Pid)
 	}, fs.takeBack)
-	if out.NodeId != 0 {
-		fs.retries.lookedUp(req.caller.Pid, fs.tree.face(out.NodeId))
-	} else if status != fuse.Status(unix.ESTALE) {
-		fs.retries.take(req.caller.Pid, nil)
-	}
 	return status
 }
 
@@ -45,7 +40,10 @@ func (fs *filesystem) lookup(ctx context.Context, dir *file, name string, tid ui
 	fresh := source.Freshness(known != nil || !fs.policy.CloseToOpen || fs.policy.Attr == 0 || fs.retries.expected(tid))
 	o, err := fs.stat(ctx, r.path, fresh)
 	if err == nil {
-		return fs.entry(ctx, r.last, r.path, o), nil
+		if !fs.retries.expected(tid) {
+			return fs.entry(ctx, r.last, r.path, o, nil), nil
+		}
+		return fs.entry(ctx, r.last, r.path, o, &tid), nil
 	}
 	if known != nil && isGone(err) {
 		known.mu.Lock()
@@ -57,6 +55,7 @@ func (fs *filesystem) lookup(ctx context.Context, dir *file, name string, tid ui
 	if errors.Is(err, unix.ENOTDIR) && !fs.retries.expected(tid) {
 		return out, unix.ESTALE // a folder on the way has changed into something else
 	}
+	fs.retries.lookedUp(tid, nil)
 	if negative := fs.policy.For(r.path).Negative; errors.Is(err, unix.ENOENT) && negative > 0 {
 		out.SetEntryTimeout(negative)
 		return out, nil
@@ -65,12 +64,19 @@ func (fs *filesystem) lookup(ctx context.Context, dir *file, name string, tid ui
 }
 
 // entry puts what was seen at a name into the tree, and counts a look-up of it.
-// The caller holds a route to the name.
-func (fs *filesystem) entry(ctx context.Context, l link, path string, o observation) fuse.EntryOut {
+// The caller holds a route to the name. retrier, if not nil, is a thread that
+// may go on to an open which must not fail.
+func (fs *filesystem) entry(ctx context.Context, l link, path string, o observation, retrier *uint32) fuse.EntryOut {
 	f := fs.enter(ctx, l, path, o)
 	defer fs.tree.leave(f)
 	defer f.mu.Unlock()
-	return fs.describeEntry(f, l, path)
+	if retrier == nil {
+		return fs.describeEntry(f, l, path)
+	}
+	fs.unpin(f)
+	out := fs.describeEntry(f, l, path)
+	fs.retries.lookedUp(*retrier, fs.tree.face(out.NodeId))
+	return out
 }
 
 // enter returns the file that o describes, locked and with a route through it.

@@ -45,6 +45,10 @@ type Config struct {
 	Cache      *cache.Cache
 	Volume     string // "" to derive it from the source
 	Policy     meta.Policy
+	ReadOnly   bool
+	AllowOther bool
+	// MetaCache remembers metadata until this mount changes it.
+	MetaCache bool
 	// NoPassthrough keeps the kernel from reading blobs by itself.
 	NoPassthrough bool
 	Log           *slog.Logger
@@ -80,6 +84,13 @@ func Start(cfg Config) (*Mount, error) {
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
 		source:        cfg.Source, contents: content.NewTable(m.volume), policy: cfg.Policy, log: cfg.Log,
 		tree: newTree(top), asking: make(chan struct{}, maxAsking),
+	}
+	m.fs.locking, _ = cfg.Source.(source.Locking)
+	if m.fs.shared = cfg.AllowOther; !cfg.ReadOnly {
+		m.fs.writable, _ = cfg.Source.(source.Writable)
+	}
+	if cfg.MetaCache {
+		m.fs.metadata = meta.NewCache()
 	}
 	m.fs.running, m.stop = context.WithCancel(context.Background())
 	if err := m.serve(cfg); err != nil {
@@ -120,7 +131,7 @@ func (m *Mount) serve(cfg Config) error {
 		return err
 	}
 	r := inner.Of[root.Service](cfg.Cache).Root()
-	server, err := fuse.NewServer(m.fs, m.path, mountOptions(cfg))
+	server, err := fuse.NewServer(m.fs, m.path, m.fs.mountOptions(cfg))
 	if err != nil {
 		return fmt.Errorf("mounting failed: %s", strings.TrimSpace(err.Error()))
 	}
@@ -140,14 +151,24 @@ func (m *Mount) serve(cfg Config) error {
 	return nil
 }
 
-func mountOptions(cfg Config) *fuse.MountOptions {
+func (fs *filesystem) mountOptions(cfg Config) *fuse.MountOptions {
 	opts := &fuse.MountOptions{
 		Name: mountpoint.Subtype, FsName: cfg.Source.Info().Name,
-		Options:     []string{"nosuid", "nodev", "ro"},
+		Options:     []string{"nosuid", "nodev"},
 		DirectMount: os.Geteuid() == 0,
 		MaxWrite:    maxRequest, MaxBackground: maxBackground,
-		ExtraCapabilities: fuse.CAP_READDIRPLUS_AUTO | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
-		Logger:            slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug),
+		ExtraCapabilities: fuse.CAP_READDIRPLUS_AUTO | fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_DONT_MASK | fuse.CAP_ATOMIC_O_TRUNC,
+		EnableLocks:       fs.locking != nil, ExplicitDataCacheControl: cfg.Policy.Inval == meta.InvalExplicit,
+		Logger: slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug),
+	}
+	if fs.writable == nil {
+		opts.Options = append(opts.Options, "ro")
+	}
+	if cfg.AllowOther { // the kernel checks each caller, on hits as on misses
+		opts.AllowOther, opts.EnableAcl, opts.Options = true, true, append(opts.Options, "default_permissions")
+	}
+	if cfg.Policy.Inval == meta.InvalSize {
+		opts.DisabledCapabilities |= fuse.CAP_AUTO_INVAL_DATA
 	}
 	// A blob on overlayfs is one layer up already, and there can be only two.
 	var st unix.Statfs_t

@@ -28,6 +28,13 @@ func (fs *filesystem) dropAttrs(fc *face) {
 	fs.server.InodeNotify(fc.id, -1, 0) // fails only for an inode that the kernel has forgotten
 }
 
+// dropName makes the kernel look a name up again, soon.
+func (fs *filesystem) dropName(l link) {
+	for _, dir := range fs.tree.facesOf(l.dir) {
+		fs.notify(notice{node: dir.id, name: l.name})
+	}
+}
+
 // notify sends n soon. It does not block.
 func (fs *filesystem) notify(n notice) {
 	q := &fs.notifier
@@ -63,7 +70,7 @@ func (fs *filesystem) sendNotices() {
 }
 
 // send waits until the kernel has acted on n. The caller must hold no lock, and
-// must not be answering a request.
+// no request that holds a page or an inode's lock may be waiting for it.
 func (fs *filesystem) send(n notice) {
 	if n.name != "" {
 		fs.server.EntryNotify(n.node, n.name)

@@ -3,9 +3,13 @@ package mount
 import (
 	"bytes"
 	"context"
+	"errors"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/cachefilesd-go/cachefilesd-go/internal/content"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
@@ -24,8 +28,13 @@ func (fs *filesystem) observing(fresh source.Freshness) observation {
 
 func (fs *filesystem) stat(ctx context.Context, path string, fresh source.Freshness) (o observation, err error) {
 	o = fs.observing(fresh)
-	o.attr, err = fs.source.Stat(ctx, path, fresh)
-	return o, err
+	answer := fs.metadata.Ask(path, false, func() (a meta.Answer, keep bool) {
+		a.Attr, a.Err = fs.source.Stat(ctx, path, fresh)
+		// A file with several names can change through another.
+		return a, a.Err == nil && !hasOtherNames(a.Attr) || errors.Is(a.Err, unix.ENOENT)
+	})
+	o.attr = answer.Attr
+	return o, answer.Err
 }
 
 func (fs *filesystem) statHandle(ctx context.Context, h source.File) (o observation, err error) {
@@ -43,7 +52,7 @@ func (fs *filesystem) observe(ctx context.Context, f *file, o observation, path 
 	if !fs.isSameFile(ctx, f, o.attr, path) {
 		return false
 	}
-	fs.adopt(f, o)
+	fs.accept(f, o)
 	return true
 }
 
@@ -57,8 +66,12 @@ func (fs *filesystem) isSameFile(ctx context.Context, f *file, attr source.Attr,
 		return true // a folder is its path, so a shell's stays good when it is made anew
 	case attr.Stable || old.Stable, hasOtherNames(old):
 		return attr.ID == old.ID
-	case f.open == nil:
+	case f.open == nil || f.open.handles == 0:
 		return attr.IsRegular()
+	case f.open.content.Connected() && attr.Ino != old.Ino:
+		return false // even a number that is not stable holds while the file is open
+	case len(f.open.writers) > 0:
+		return true
 	}
 	// Nothing tells a rewrite from a replacement. A reader must not slide from
 	// one file into another, so it keeps what it has unless the file only grew.
@@ -73,8 +86,7 @@ func (fs *filesystem) hasGrown(ctx context.Context, f *file, path string) bool {
 		n, _ := h.ReadAt(ctx, make([]byte, 1), size)
 		return n == 1
 	}
-	const sample = 4096
-	start := max(size-sample, 0)
+	start := max(size-tailSample, 0)
 	ours, theirs := make([]byte, size-start), make([]byte, size-start)
 	if f.open.content.ReadCached(ours, start) != nil {
 		return false
@@ -83,8 +95,13 @@ func (fs *filesystem) hasGrown(ctx context.Context, f *file, path string) bool {
 	if err != nil {
 		return false
 	}
-	defer content.Share(h).Release()
-	return readFull(ctx, h, theirs, start) == nil && bytes.Equal(ours, theirs)
+	shared := content.Share(h)
+	defer shared.Release()
+	grown := readFull(ctx, h, theirs, start) == nil && bytes.Equal(ours, theirs)
+	if grown { // next time the cache may have nothing to compare
+		f.open.content.Lend(shared)
+	}
+	return grown
 }
 
 func readFull(ctx context.Context, h source.File, p []byte, off int64) error {
@@ -111,10 +128,14 @@ func (fs *filesystem) adopt(f *file, o observation) {
 	f.version = content.Seen(o.attr)
 	f.told++
 	f.pages++
+	if fs.metadata != nil {
+		fs.metadata.Changed(fs.tree.pathOf(f), false)
+	}
 	if f.open != nil {
-		f.racy = time.Now().Before(f.version.Settles)
+		f.racy = f.racy || o.attr.Coarse() && time.Now().Before(f.version.Settles)
+		f.open.edits = edits{pause: f.open.edits.pause}
 		f.open.content.Adopt(f.version)
-		fs.changedUnderHandles(f)
+		fs.changedUnderHandles(f, old)
 	}
 }
 
@@ -125,12 +146,22 @@ func (f *file) record(o observation) {
 	}
 }
 
-// changedUnderHandles lets the handles that are open on f see its new content.
-func (fs *filesystem) changedUnderHandles(f *file) {
+// changedUnderHandles lets the handles that are open on f see that it is no
+// longer old, which is zero if the change was one of ours that went astray.
+func (fs *filesystem) changedUnderHandles(f *file, old source.Attr) {
+	now, ours := f.version.Attr, old == source.Attr{}
 	for _, fc := range fs.tree.facesOf(f) {
-		if fc.backing != nil {
+		switch b := fc.backing; {
+		case b != nil:
 			fs.tree.retire(fc)
-		} else if fc.handles > 0 {
+			if now.Size != old.Size || now.Mtime != old.Mtime { // a chmod is not worth reading the file for
+				fs.work.Go(func() { fs.catchUp(fs.running, fc, b, ours) })
+			}
+		case fc.handles == 0:
+		case !ours && fs.policy.Inval == meta.InvalSize && now.Size == old.Size:
+		case !ours && fs.policy.Inval == meta.InvalExplicit && now.Size > old.Size:
+			fs.notify(notice{node: fc.id, off: old.Size})
+		default:
 			fs.notify(notice{node: fc.id})
 		}
 	}
@@ -138,11 +169,13 @@ func (fs *filesystem) changedUnderHandles(f *file) {
 
 // lose takes a name from f, because the source no longer has f under it. The
 // caller holds f.mu.
-func (fs *filesystem) lose(f *file, l link) {
+func (fs *filesystem) lose(f *file, l link) { fs.unlink(f, l, false) }
+
+func (fs *filesystem) unlink(f *file, l link, kernelKnows bool) {
 	if l.dir == nil {
 		return
 	}
-	fs.tree.unlink(l.dir, l.name, f)
+	fs.tree.unlink(l, f, kernelKnows)
 	if f.open != nil && fs.tree.isOrphan(f) {
 		f.open.content.Hide()
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -14,16 +15,23 @@ import (
 
 // passthrough is whether the kernel may read complete blobs by itself.
 type passthrough struct {
-	off    string // the reason, or "" if it is on; fixed once the mount serves
-	warned sync.Once
+	off           string // the reason, or "" if it is on; fixed once the mount serves
+	pinned        atomic.Int64
+	warned, stuck sync.Once
 }
 
 // A backing is the blob that a face is open on. file.mu guards it.
 type backing struct {
 	id    int32
 	pin   blob.Pin
+	size  int64
 	pages uint32 // the file's count of changes that the blob shows
+
+	catching sync.Mutex // held across a catchUp; taken before any other lock
 }
+
+// maxPinned bounds the files in passthrough, since each has to be watched.
+const maxPinned = 1024
 
 // probePassthrough returns why passthrough cannot work, or "".
 func (fs *filesystem) probePassthrough(r *root.Root) string {
@@ -66,10 +74,14 @@ func (fs *filesystem) register(control func(func(fd int) error) error) (id int32
 
 // passThrough reports whether a new handle on fc is in passthrough, and gives
 // fc its backing if so. The first handle decides for all that overlap it.
-func (fs *filesystem) passThrough(ctx context.Context, fc *face) bool {
-	f := fc.file
-	if fc.handles > 0 || fs.passthrough.off != "" || f.racy {
+func (fs *filesystem) passThrough(ctx context.Context, op *opening) bool {
+	fc, f := op.face, op.face.file
+	if fc.handles > 0 || fs.passthrough.off != "" || op.writes() {
 		return fc.backing != nil
+	}
+	if f.racy || len(f.open.writers) > 0 || fs.passthrough.pinned.Load() >= maxPinned ||
+		fs.timeoutsOf(f).Attr < 2*minWatch || fs.retries.awaited(fc) {
+		return false
 	}
 	access, err := f.open.content.Access(ctx)
 	if err != nil {
@@ -86,7 +98,8 @@ func (fs *filesystem) passThrough(ctx context.Context, fc *face) bool {
 		fs.passthrough.warned.Do(func() { fs.log.Warn("passthrough failed; such reads are spliced instead", "cause", err) })
 		return false
 	}
-	fc.backing = &backing{id: id, pin: pin, pages: f.pages}
+	fc.backing = &backing{id: id, pin: pin, size: access.Size, pages: f.pages}
+	fs.passthrough.pinned.Add(1)
 	return true
 }
 
@@ -95,5 +108,15 @@ func (fs *filesystem) endPassthrough(fc *face) {
 		_ = fs.server.UnregisterBackingFd(b.id) // fails only once the mount is gone
 		b.pin.Release()
 		fc.backing = nil
+		fs.passthrough.pinned.Add(-1)
+	}
+}
+
+// unpin sees to it that the next look-up of f gives a face that a writer can open.
+func (fs *filesystem) unpin(f *file) {
+	for _, fc := range fs.tree.facesOf(f) {
+		if fc.backing != nil {
+			fs.tree.retire(fc)
+		}
 	}
 }

@@ -13,15 +13,46 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/content"
 )
 
-// minSplice is the size from which a splice beats a copy.
-const minSplice = 32 << 10
+const (
+	// minSplice is the size from which a splice beats a copy.
+	minSplice = 32 << 10
+	// directLag is how long a direct read short of the end goes without a look at the source.
+	directLag = time.Second
+)
 
 func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	h := fs.files.get(in.Fh)
 	if h == nil {
 		return nil, fuse.EBADF
 	}
-	return fs.read(newRequest(cancel, &in.InHeader), h.content, buf[:in.Size], int64(in.Offset))
+	req, off, buf := newRequest(cancel, &in.InHeader), int64(in.Offset), buf[:in.Size]
+	if h.stray {
+		return fs.readStray(req, h, buf, off)
+	}
+	// The kernel asks for no attributes before a read that bypasses its pages.
+	if f := h.face.file; h.reply.OpenFlags&fuse.FOPEN_DIRECT_IO != 0 && f.mu.TryLock() {
+		age, atEnd := time.Since(f.seen), off >= f.version.Size
+		f.mu.Unlock()
+		if age >= fs.timeoutsOf(f).Attr && (atEnd || age > directLag) {
+			if status := fs.do(req, func(ctx context.Context, _ *face) error { return fs.refresh(ctx, f) }); !status.Ok() {
+				return nil, status
+			}
+		}
+	}
+	return fs.read(req, h.content, buf, off)
+}
+
+func (fs *filesystem) readStray(req request, h *handle, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {
+	size := len(buf)
+	data, status := ask(fs, req, func(ctx context.Context, _ *face) ([]byte, error) {
+		own := make([]byte, size)
+		n, err := h.shared.ReadAt(ctx, own, off)
+		if errors.Is(err, io.EOF) {
+			err = nil
+		}
+		return own[:n], err
+	}, nil)
+	return fuse.ReadResultData(data), status
 }
 
 func (fs *filesystem) read(req request, c *content.File, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
@@ -32,9 +33,10 @@ type dirHandle struct {
 
 func (fs *filesystem) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	req := newRequest(cancel, &in.InHeader)
+	req.opening = true
 	h, status := ask(fs, req, func(ctx context.Context, fc *face) (*dirHandle, error) {
-		isRetry, _ := fs.retries.take(req.caller.Pid, fc)
-		h, err := fs.openDir(ctx, fc)
+		isRetry := fs.retries.take(req.caller.Pid, fc).isRetry
+		h, err := fs.openDir(ctx, fc, isRetry)
 		if isGone(err) {
 			if err = unix.ESTALE; isRetry {
 				err = unix.ENOENT
@@ -48,7 +50,7 @@ func (fs *filesystem) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse
 	return status
 }
 
-func (fs *filesystem) openDir(ctx context.Context, fc *face) (*dirHandle, error) {
+func (fs *filesystem) openDir(ctx context.Context, fc *face, isRetry bool) (*dirHandle, error) {
 	f, h := fc.file, new(dirHandle)
 	if fs.policy.CloseToOpen {
 		if err := fs.refresh(ctx, f); err != nil {
@@ -56,10 +58,12 @@ func (fs *filesystem) openDir(ctx context.Context, fc *face) (*dirHandle, error)
 		}
 	}
 	f.mu.Lock()
-	readable, changed := surelyAllows(f.version.Attr, unix.R_OK), fc.told != f.told
+	readable, changed := surelyReadable(f.version.Attr), fc.told != f.told
 	f.mu.Unlock()
 	if changed {
-		fs.dropAttrs(fc)
+		if fs.dropAttrs(fc); fs.shared && !isRetry {
+			return nil, unix.ESTALE // for the kernel to check the caller's rights again
+		}
 	}
 	if readable {
 		return h, nil // many folders are opened and never listed
@@ -80,9 +84,12 @@ func (fs *filesystem) list(ctx context.Context, f *file, h *dirHandle) error {
 		return unix.ENOENT
 	}
 	h.listed = fs.observing(source.Recent)
-	entries, err := fs.source.List(ctx, r.path)
-	if err != nil {
-		return err
+	listing := fs.metadata.Ask(r.path, true, func() (a meta.Answer, keep bool) {
+		a.Entries, a.Err = fs.source.List(ctx, r.path)
+		return a, a.Err == nil
+	})
+	if listing.Err != nil {
+		return listing.Err
 	}
 	dot := func(name string, dir *file) source.Entry {
 		dir.mu.Lock()
@@ -93,7 +100,7 @@ func (fs *filesystem) list(ctx context.Context, f *file, h *dirHandle) error {
 	if parent == nil {
 		parent = f
 	}
-	h.entries, h.unread = append([]source.Entry{dot(".", f), dot("..", parent)}, entries...), true
+	h.entries, h.unread = append([]source.Entry{dot(".", f), dot("..", parent)}, listing.Entries...), true
 	return nil
 }
 
@@ -140,6 +147,9 @@ func (fs *filesystem) lookUpAll(ctx context.Context, dir *file, entries []source
 		return nil, err
 	}
 	defer r.end()
+	dir.mu.Lock()
+	outdated := dir.renamed > listed.stamp
+	dir.mu.Unlock()
 	outs := make([]fuse.EntryOut, len(entries))
 	var group errgroup.Group
 	group.SetLimit(statters)
@@ -150,12 +160,12 @@ func (fs *filesystem) lookUpAll(ctx context.Context, dir *file, entries []source
 		}
 		group.Go(func() (err error) {
 			o := listed
-			if e.Attr != nil {
+			if e.Attr != nil && !outdated {
 				o.attr = *e.Attr
 			} else if o, err = fs.stat(ctx, path, source.Recent); err != nil {
 				return nil //nolint:nilerr // whoever wants this entry will look it up, and get the error
 			}
-			outs[i] = fs.entry(ctx, link{dir: dir, name: e.Name}, path, o)
+			outs[i] = fs.entry(ctx, link{dir: dir, name: e.Name}, path, o, nil)
 			return nil
 		})
 	}

@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -29,10 +31,17 @@ type request struct {
 	signalled <-chan struct{}
 	node      uint64
 	caller    fuse.Caller
+	umask     uint32
+	opening   bool
 }
 
 func newRequest(cancel <-chan struct{}, h *fuse.InHeader) request {
-	return request{cancel, h.NodeId, h.Caller}
+	return request{signalled: cancel, node: h.NodeId, caller: h.Caller}
+}
+
+func (req request) masked(umask uint32) request {
+	req.umask = umask
+	return req
 }
 
 // ask runs work for the face that req is about, and waits until it is done or
@@ -91,7 +100,32 @@ func (fs *filesystem) do(req request, work func(context.Context, *face) error) f
 	return status
 }
 
-func (fs *filesystem) context(request) context.Context { return fs.running }
+// context tells the source whom a request is for.
+func (fs *filesystem) context(req request) context.Context {
+	caller := source.Caller{Umask: req.umask}
+	if fs.shared && req.caller.Uid != 0 && os.Geteuid() == 0 {
+		caller.Credentials = func() source.Credentials { return credentialsOf(req.caller) }
+	} else if req.umask == 0 {
+		return fs.running
+	}
+	return source.WithCaller(fs.running, caller)
+}
+
+// credentialsOf adds the groups, which FUSE leaves out. A caller that we cannot
+// see gets none.
+func credentialsOf(caller fuse.Caller) source.Credentials {
+	creds := source.Credentials{UID: int(caller.Uid), GID: int(caller.Gid)}
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", caller.Pid))
+	if uids := strings.Fields(statusField(status, "Uid")); !slices.Contains(uids, strconv.Itoa(creds.UID)) {
+		return creds // the ID has gone to another process
+	}
+	for word := range strings.FieldsSeq(statusField(status, "Groups")) {
+		if gid, err := strconv.Atoi(word); err == nil {
+			creds.Groups = append(creds.Groups, gid)
+		}
+	}
+	return creds
+}
 
 // abandoned reports whether nobody is left to take the answer to a request
 // whose caller got a signal.
@@ -136,7 +170,7 @@ func (fs *filesystem) status(req request, err error) fuse.Status {
 	case errno == unix.ENOTCONN: // would make this mount look dead
 		errno = source.ErrAway
 	case errno == unix.ESTALE:
-		fs.retries.expect(req.caller.Pid)
+		fs.retries.expect(req.caller.Pid, req.opening)
 	}
 	return fuse.Status(errno)
 }

@@ -4,19 +4,16 @@ import (
 	"context"
 	"slices"
 	"strings"
-	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"golang.org/x/sys/unix"
 )
 
 // A route is the path to a file, held still: until it ends, this mount renames
 // and deletes nothing along it. Other clients of the source still can.
 type route struct {
-	tree *tree
-	path string
-	last link // the path's last step; zero for the top
-	// lost says that the path no longer leads to the file.
-	lost    bool
+	tree    *tree
+	path    string
+	last    link // the path's last step; zero for the top
 	through []*file
 }
 
@@ -27,7 +24,6 @@ func (t *tree) traceLocked(l link) *route {
 	for l.dir != nil {
 		names = append(names, l.name)
 		r.through = append(r.through, l.dir)
-		r.lost = r.lost || l.dir.orphan
 		l = l.dir.firstLink()
 	}
 	slices.Reverse(names)
@@ -48,19 +44,31 @@ func (t *tree) hold(ctx context.Context, trace func() *route) (*route, error) {
 		t.mu.Lock()
 		r := trace()
 		if !slices.ContainsFunc(r.through, func(f *file) bool { return f.moving }) {
-			for _, f := range r.through {
-				f.routes++
-			}
+			r.takeLocked()
 			t.mu.Unlock()
 			return r, nil
 		}
-		changed := t.changed.Next()
-		t.mu.Unlock()
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return nil, ctx.Err()
+		if err := t.waitUnlock(ctx); err != nil {
+			return nil, err
 		}
+	}
+}
+
+func (r *route) takeLocked() {
+	for _, f := range r.through {
+		f.routes++
+	}
+}
+
+// waitUnlock lets go of t.mu, and waits for a route or a move to end.
+func (t *tree) waitUnlock(ctx context.Context) error {
+	changed := t.changed.Next()
+	t.mu.Unlock()
+	select {
+	case <-changed:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 
@@ -68,7 +76,7 @@ func (t *tree) hold(ctx context.Context, trace func() *route) (*route, error) {
 func (t *tree) routeTo(ctx context.Context, f *file) (*route, error) {
 	return t.hold(ctx, func() *route {
 		r := t.traceLocked(f.firstLink())
-		r.through, r.lost = append(r.through, f), r.lost || f.orphan
+		r.through = append(r.through, f)
 		return r
 	})
 }
@@ -105,16 +113,98 @@ type name struct {
 	path string
 }
 
-// otherNames returns the names of f besides the first. With trusted, it returns
-// only those by which the kernel may reach f without asking.
-func (t *tree) otherNames(f *file, trusted bool) (names []name) {
+// names returns all the names that f has.
+func (t *tree) names(f *file) []name { return t.namesFrom(f, 0) }
+
+// otherNames returns the names of f besides the one that routes take.
+func (t *tree) otherNames(f *file) []name { return t.namesFrom(f, 1) }
+
+func (t *tree) namesFrom(f *file, first int) (names []name) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	now := time.Now()
-	for i, l := range f.links {
-		if i > 0 && (!trusted || l.expires.After(now)) {
-			names = append(names, name{l, source.Join(t.traceLocked(l.dir.firstLink()).path, l.name)})
-		}
+	for i := first; i < len(f.links) && !f.orphan; i++ {
+		names = append(names, name{f.links[i], t.traceLocked(f.links[i]).path})
 	}
 	return names
+}
+
+// routesToLink holds the route to f, and along with it the one to the name l.
+func (t *tree) routesToLink(ctx context.Context, f *file, l link) (from *route, to string, err error) {
+	from, err = t.hold(ctx, func() *route {
+		r, other := t.traceLocked(f.firstLink()), t.traceLocked(l)
+		r.through, to = append(append(r.through, f), other.through...), other.path
+		return r
+	})
+	return from, to, err
+}
+
+// A move is the sole right to change some names.
+type move struct {
+	route *route
+	paths []string
+	files []*file // that have the names; nil for those that we do not know
+}
+
+// beginMove waits until no route leads through the names, and keeps new ones waiting.
+func (t *tree) beginMove(ctx context.Context, names ...link) (*move, error) {
+	for {
+		t.mu.Lock()
+		m := &move{route: &route{tree: t}}
+		for _, l := range names {
+			r := t.traceLocked(l)
+			m.route.through = append(m.route.through, r.through...)
+			m.paths, m.files = append(m.paths, r.path), append(m.files, l.dir.children[l.name])
+		}
+		if slices.ContainsFunc(m.files, func(f *file) bool { return slices.Contains(m.route.through, f) }) {
+			t.mu.Unlock()
+			return nil, unix.EINVAL // a folder into itself
+		}
+		isMoving := func(f *file) bool { return f != nil && f.moving }
+		if !slices.ContainsFunc(m.route.through, isMoving) && !slices.ContainsFunc(m.files, isMoving) {
+			m.route.takeLocked()
+			m.setMovingLocked(true)
+			t.mu.Unlock()
+			return m, m.drain(ctx)
+		}
+		if err := t.waitUnlock(ctx); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (m *move) setMovingLocked(moving bool) {
+	for _, f := range m.files {
+		if f != nil {
+			f.moving = moving
+		}
+	}
+}
+
+func (m *move) drain(ctx context.Context) error {
+	t := m.route.tree
+	for {
+		t.mu.Lock()
+		if !slices.ContainsFunc(m.files, func(f *file) bool { return f != nil && f.routes > 0 }) {
+			t.mu.Unlock()
+			return nil
+		}
+		if err := t.waitUnlock(ctx); err != nil {
+			m.end()
+			return err
+		}
+	}
+}
+
+func (m *move) end() {
+	t := m.route.tree
+	t.mu.Lock()
+	m.setMovingLocked(false)
+	for _, f := range m.files {
+		if f != nil {
+			t.pruneLocked(f)
+		}
+	}
+	t.changed.Broadcast()
+	t.mu.Unlock()
+	m.route.end()
 }

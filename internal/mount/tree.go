@@ -14,6 +14,8 @@ import (
 
 // A file is one file, folder or other object of the source that the kernel knows.
 type file struct {
+	isFolder bool // never changes
+
 	// Guarded by tree.mu.
 	links    []link // newest first; an orphan keeps its last
 	orphan   bool   // no name leads to it any more
@@ -26,14 +28,17 @@ type file struct {
 
 	mu      sync.Mutex // guards the rest
 	version content.Version
-	stamp   uint64    // the clock when version was asked for, or last changed by us
-	checked uint64    // the same, but only if the server itself answered
-	seen    time.Time // when it was asked for
-	told    uint32    // counts the changes that the kernel's attributes must follow
-	pages   uint32    // counts the changes that its page cache must follow
-	racy    bool      // it was opened before version had settled
-	cached  string    // the path that its data was last cached under
-	open    *openFile // nil unless it has handles
+	stamp   uint64          // the clock when version was asked for, or last changed by us
+	checked uint64          // the same, but only if the server itself answered
+	seen    time.Time       // when it was asked for
+	told    uint32          // counts the changes that the kernel's attributes must follow
+	pages   uint32          // counts the changes that its page cache must follow
+	racy    bool            // it was opened before version had settled
+	cached  string          // the path that its data was last cached under
+	moved   uint64          // the last move of a folder that cached has been cleared for
+	renamed uint64          // for a folder, the clock when we last changed its names
+	open    *openFile       // nil unless it is open
+	closing <-chan struct{} // closed once its last open has let go of the source
 }
 
 // A link is one name of a file.
@@ -67,7 +72,7 @@ type tree struct {
 }
 
 func newTree(top source.Attr) *tree {
-	root := &file{version: content.Seen(top)}
+	root := &file{isFolder: true, version: content.Seen(top)}
 	root.current = &face{id: fuse.FUSE_ROOT_ID, file: root, lookups: 1}
 	root.faces = []*face{root.current}
 	return &tree{
@@ -173,15 +178,19 @@ func (t *tree) enter(dir *file, name string, attr source.Attr) (f *file, isNew b
 			f = t.linked[attr.ID]
 		}
 		if isNew = f == nil; isNew {
-			f = &file{version: content.Seen(attr)}
+			f = &file{isFolder: attr.IsDir(), version: content.Seen(attr)}
 		}
 		t.linkLocked(dir, name, f)
 	}
+	t.indexLocked(f, attr)
+	f.routes++
+	return f, isNew
+}
+
+func (t *tree) indexLocked(f *file, attr source.Attr) {
 	if hasOtherNames(attr) && t.linked[attr.ID] == nil && f.indexed == (source.ID{}) {
 		t.linked[attr.ID], f.indexed = f, attr.ID
 	}
-	f.routes++
-	return f, isNew
 }
 
 // A source that counts links has real inode numbers, even if they are not stable.
@@ -213,11 +222,16 @@ func (t *tree) linkLocked(dir *file, name string, f *file) {
 	dir.children[name] = f
 }
 
-// unlink takes a name from f, if f still has it.
-func (t *tree) unlink(dir *file, name string, f *file) {
+// unlink takes a name from f, if f still has it. known says that the kernel
+// knows of that. If not, the name must not lead on to f by way of its others, so
+// those get a new face.
+func (t *tree) unlink(l link, f *file, known bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.unlinkLocked(dir, name, f)
+	if i := slices.IndexFunc(f.links, l.is); i >= 0 && !known && len(f.links) > 1 && f.links[i].expires.After(time.Now()) {
+		f.current = nil
+	}
+	t.unlinkLocked(l.dir, l.name, f)
 }
 
 func (t *tree) unlinkLocked(dir *file, name string, f *file) {
@@ -228,7 +242,7 @@ func (t *tree) unlinkLocked(dir *file, name string, f *file) {
 		dir.children = nil
 	}
 	if f.orphan = len(f.links) == 1; !f.orphan {
-		f.links = slices.DeleteFunc(f.links, func(l link) bool { return l.dir == dir && l.name == name })
+		f.links = slices.DeleteFunc(f.links, link{dir: dir, name: name}.is)
 	} else {
 		t.unindexLocked(f)
 	}
@@ -239,7 +253,7 @@ func (t *tree) unlinkLocked(dir *file, name string, f *file) {
 func (t *tree) trust(dir *file, name string, f *file, expires time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if i := slices.IndexFunc(f.links, func(l link) bool { return l.dir == dir && l.name == name }); i >= 0 {
+	if i := slices.IndexFunc(f.links, link{dir: dir, name: name}.is); i >= 0 {
 		f.links[i].expires = expires
 		f.links[0], f.links[i] = f.links[i], f.links[0]
 	}
@@ -267,3 +281,36 @@ func (t *tree) disown(f *file) {
 		t.unlinkLocked(l.dir, l.name, f)
 	}
 }
+
+// addName gives f the name l, which is free.
+func (t *tree) addName(l link, f *file, attr source.Attr) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.linkLocked(l.dir, l.name, f)
+	t.indexLocked(f, attr)
+}
+
+// swapNames gives each of two names to the file that has the other, if any does.
+func (t *tree) swapNames(a, b link) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	fileA, fileB := a.dir.children[a.name], b.dir.children[b.name]
+	delete(a.dir.children, a.name)
+	delete(b.dir.children, b.name)
+	for _, m := range []struct {
+		f        *file
+		from, to link
+	}{{fileA, a, b}, {fileB, b, a}} {
+		if m.f == nil {
+			continue
+		}
+		// The kernel's name keeps its timeout as it moves.
+		i := slices.IndexFunc(m.f.links, m.from.is)
+		expires := m.f.links[i].expires
+		m.f.links = slices.Delete(m.f.links, i, i+1)
+		t.linkLocked(m.to.dir, m.to.name, m.f)
+		m.f.links[0].expires = expires
+	}
+}
+
+func (l link) is(other link) bool { return l.dir == other.dir && l.name == other.name }

@@ -45,13 +45,21 @@ var tmpfsHasXattrs = sync.OnceValue(func() bool {
 	return unix.Fsetxattr(fd, "user.probe", []byte{0}, 0) == nil
 })
 
+// ScratchWithXattrs is Scratch on a filesystem that has user xattrs.
+func ScratchWithXattrs(t testing.TB) string {
+	t.Helper()
+	if os.Geteuid() == 0 && !tmpfsHasXattrs() { // before Linux 6.6
+		dir := NewLoop(t, "ext4", 4<<30).Dir + "/scratch"
+		Check(t, os.Mkdir(dir, 0o755))
+		return dir
+	}
+	return Scratch(t)
+}
+
 // CacheDir returns a place for a cache root.
 func CacheDir(t testing.TB) string {
 	t.Helper()
-	if os.Geteuid() == 0 && !tmpfsHasXattrs() { // before Linux 6.6
-		return NewLoop(t, "ext4", 4<<30).Dir + "/root"
-	}
-	return Scratch(t) + "/root"
+	return ScratchWithXattrs(t) + "/root"
 }
 
 // Unmount detaches whatever is mounted at or under dir.

@@ -8,7 +8,6 @@ package dir
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -96,9 +95,9 @@ func (d *Dir) openTop() (int, error) {
 	return fd, nil
 }
 
-// inParent calls fn with the folder that holds path, and path's last name. For
+// resolve calls fn with the folder that holds path, and path's last name. For
 // the top, that name is ".".
-func (d *Dir) inParent(_ context.Context, path string, fn func(dir int, name string) error) error {
+func (d *Dir) resolve(path string, fn func(dir int, name string) error) error {
 	fd, err := d.openTop()
 	if err != nil {
 		return err

@@ -51,14 +51,21 @@ func (d *Dir) Stat(ctx context.Context, path string, freshness source.Freshness)
 	return attr, err
 }
 
-// List implements source.Source.
-func (d *Dir) List(ctx context.Context, path string) (entries []source.Entry, err error) {
-	err = d.inParent(ctx, path, func(dir int, name string) error {
-		fd, err := openat2(dir, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW, 0, unix.RESOLVE_BENEATH)
+// withOpen calls fn with path open for reading.
+func (d *Dir) withOpen(ctx context.Context, path string, flags int, fn func(fd int) error) error {
+	return d.inParent(ctx, path, func(dir int, name string) error {
+		fd, err := openat2(dir, name, flags|unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NOCTTY, 0, unix.RESOLVE_BENEATH)
 		if err != nil {
 			return err
 		}
 		defer closeFD(fd)
+		return fn(fd)
+	})
+}
+
+// List implements source.Source.
+func (d *Dir) List(ctx context.Context, path string) (entries []source.Entry, err error) {
+	err = d.withOpen(ctx, path, unix.O_DIRECTORY, func(fd int) error {
 		_, dev, err := d.stat(fd, "", source.Recent)
 		if err != nil {
 			return err

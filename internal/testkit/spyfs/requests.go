@@ -22,7 +22,11 @@ func (s *FS) entered(name string, out *fuse.EntryOut) {
 // GetAttr implements fuse.RawFileSystem.
 func (s *FS) GetAttr(c <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	defer s.coarsen(&out.Attr)
-	return s.serve(GetAttr, in.NodeId, func() fuse.Status { return s.RawFileSystem.GetAttr(c, in, out) })
+	status := s.serve(GetAttr, in.NodeId, func() fuse.Status { return s.RawFileSystem.GetAttr(c, in, out) })
+	if hold := s.nextAttrs.Swap(nil); hold != nil {
+		(*hold)()
+	}
+	return status
 }
 
 // SetAttr implements fuse.RawFileSystem.
@@ -50,6 +54,9 @@ func (s *FS) Read(c <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResu
 		}
 		return status
 	})
+	if gate := s.heldReads.Load(); gate != nil {
+		<-*gate
+	}
 	return fuse.ReadResultData(data), status
 }
 

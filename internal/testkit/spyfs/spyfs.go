@@ -59,6 +59,8 @@ type FS struct {
 	hook      atomic.Pointer[Hook]
 	counts    [ops]atomic.Int64
 	bytesRead atomic.Int64
+	heldReads atomic.Pointer[chan struct{}]
+	nextAttrs atomic.Pointer[func()]
 }
 
 // Mount mounts the folder served on dir.
@@ -88,6 +90,23 @@ func (s *FS) Unmount() error { return s.server.Unmount() }
 
 // SetHook installs hook, or none if that is nil.
 func (s *FS) SetHook(hook Hook) { s.hook.Store(&hook) }
+
+// HoldReads keeps back the answers to reads, after they have been read, until release is called.
+func (s *FS) HoldReads() (release func()) {
+	gate := make(chan struct{})
+	s.heldReads.Store(&gate)
+	return func() { close(gate) }
+}
+
+// HoldNextAttrs does the same to the next answer that has attributes.
+func (s *FS) HoldNextAttrs() (caught <-chan struct{}, release func()) {
+	arrived, gate := make(chan struct{}), make(chan struct{})
+	s.nextAttrs.Store(new(func() {
+		close(arrived)
+		<-gate
+	}))
+	return arrived, func() { close(gate) }
+}
 
 // Count returns how many requests of the given kinds, or of all kinds, have come.
 func (s *FS) Count(kinds ...Op) (n int64) {

@@ -1,0 +1,59 @@
+package e2e
+
+import (
+	"testing"
+
+	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
+)
+
+// users gives a script the shell functions alice and bob, which run a command
+// as that user, and denied. Only bob is in the group 500.
+const users = `alice() { setpriv --reuid=1001 --regid=1001 --clear-groups "$@"; }
+	bob() { setpriv --reuid=1002 --regid=1002 --groups=500 "$@"; }
+	denied() { out=$("$@" 2>&1) && { echo "allowed: $*"; exit 1; }; grep -q -e denied -e 'not permitted' <<<"$out"; }
+	set -x
+	`
+
+func TestOnlyTheMountingUserGetsIn(t *testing.T) {
+	tk.NeedRoot(t)
+	src := tk.Scratch(t)
+	put(t, src+"/f", 1)
+	tk.Shell(t, "/", users+"denied alice cat "+tk.NewMount(t, src).Path("f"))
+}
+
+func TestAllowOther(t *testing.T) {
+	tk.NeedRoot(t)
+	tk.Need(t, "setfacl")
+	src := tk.ScratchWithXattrs(t)
+	tk.Shell(t, src, `for f in root group acl public; do echo $f >$f; chmod 640 $f; done; chgrp 500 group; setfacl -m u:1001:r acl; chmod 644 public
+		mkdir -m 1777 tmp; mkdir -m 2770 team; chgrp 500 team; mkdir -m 777 inherit; setfacl -d -m o::rw inherit
+		echo x >tmp/suid; chmod 4666 tmp/suid; mkdir -m 700 private; echo secret >private/f`)
+	m := tk.NewMount(t, src, "--allow-other")
+	tk.Shell(t, m.Dir, users+`S=`+src+`
+		for pass in miss hit; do
+			denied alice cat root; denied alice cat group; denied bob cat acl; denied bob cat private/f; denied bob ls private
+			bob cat group; alice cat acl; alice cat public; cat root private/f; sleep 0.1
+		done
+		chmod 600 $S/public; denied alice cat public
+		setfacl -b $S/acl; denied alice cat acl
+
+		alice sh -c 'umask 077; echo a >tmp/a; mkdir tmp/d; ln -s a tmp/l; mkfifo tmp/p; touch inherit/f'
+		bob sh -c 'echo b >team/b'
+		test "$(cd $S; stat -c '%u:%g:%a' tmp/[adlp] inherit/f team/b | xargs)" = \
+			'1001:1001:600 1001:1001:700 1001:1001:777 1001:1001:600 1001:1001:666 1002:500:644'
+		denied alice touch team/a; denied bob rm -f tmp/a; denied bob chmod 777 tmp/a; denied alice chown 0 tmp/a; denied bob mv tmp/a tmp/b
+		bob sh -c 'echo y >>tmp/suid'; test $(stat -c %a $S/tmp/suid) = 666
+		alice setfacl -m u:1002:r tmp/a; bob cat tmp/a`)
+}
+
+func TestSwappedFolderTakesNoWrite(t *testing.T) {
+	tk.NeedRoot(t)
+	src, outside := tk.Scratch(t), tk.Scratch(t)
+	tk.Shell(t, src, "mkdir -m 777 d; touch d/f; chmod 777 "+outside+"; touch "+outside+"/f")
+	m := tk.NewMount(t, src, "--allow-other", "--cache=always")
+	tk.Shell(t, m.Path("d"), users+`stat f; mv `+src+`/d `+src+`/old; ln -s `+outside+` `+src+`/d
+		for command in 'touch new' 'mkdir new' 'echo x >f' 'chmod 0 f' 'mv f g' 'rm f'; do
+			if sh -c "$command" || alice sh -c "$command"; then exit 1; fi
+		done`)
+	tk.Equal(t, "outside", tk.Shell(t, outside, "stat -c '%n %a %s' *"), "f 644 0\n")
+}
