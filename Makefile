@@ -1,6 +1,6 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: build test test-kernel lint docs
+.PHONY: build test test-kernel soak lint docs
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o cachefilesd-go ./cmd/cachefilesd-go
@@ -14,6 +14,10 @@ KERNEL_TREE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cachefilesd-go-test/kernel
 test-kernel:
 	scripts/fetch-kernel $(KERNEL_TREE)
 	KERNEL_TREE=$(KERNEL_TREE) go test -count=1 -tags kernel ./e2e/kernel
+
+# 1,000 kills and 100 power cuts, half of each on ext4 and half on XFS.
+soak:
+	go test -count=1 -timeout 2h -v ./e2e/soak -soak.kills 500 -soak.cuts 50
 
 lint:
 	go vet -tags kernel ./...

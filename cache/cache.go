@@ -12,6 +12,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/machine"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 // Errors that [errors.Is] finds in what this package returns.
@@ -85,8 +86,8 @@ func (c *Cache) Dir() string {
 }
 
 // Bind puts an acquired cache in service. It creates what the root lacks, and
-// checks that the filesystem can hold a cache. A disk that is only full or
-// failing is no error: the cache then starts in [IOError].
+// checks that the filesystem can hold a cache. A disk that is only full,
+// failing or stalled is no error: the cache then starts in [IOError].
 func (c *Cache) Bind(cfg Config) error {
 	c.binding.Lock()
 	defer c.binding.Unlock()
@@ -100,19 +101,23 @@ func (c *Cache) Bind(cfg Config) error {
 	if err != nil {
 		return err
 	}
-	r, err := root.Open(config, &c.service)
-	if err != nil && !disk.IsFull(err) && !disk.IsExhausted(err) && !errors.Is(err, unix.EIO) {
+	first := c.open(config)
+	var r *root.Root
+	if err = root.ErrStalled; tasks.Wait(first.done, root.StoreLimit) {
+		r, err, first = first.root, first.err, nil
+	}
+	if err != nil && first == nil && !disk.IsFull(err) && !disk.IsExhausted(err) && !errors.Is(err, unix.EIO) {
 		return err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.state.Must(evBind)
 	c.config = config
-	c.service.SetRoot(r)
+	c.serveLocked(r)
 	if err != nil {
 		c.failLocked(err)
 	}
-	c.supervisor = c.supervise(r)
+	c.supervisor = c.supervise(r, first)
 	return nil
 }
 
@@ -163,6 +168,14 @@ func (c *Cache) Fail(cause error) error {
 	}
 	c.failLocked(cause)
 	return nil
+}
+
+func (c *Cache) serveLocked(r *root.Root) {
+	if c.service.SetRoot(r); r != nil {
+		for _, m := range c.service.Members() {
+			m.Resume(r)
+		}
+	}
 }
 
 func (c *Cache) failLocked(cause error) {

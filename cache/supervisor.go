@@ -23,10 +23,30 @@ type supervisor struct {
 	err   error // set before done is closed
 }
 
-func (c *Cache) supervise(r *root.Root) *supervisor {
+// An opening is a root being opened, which takes as long as its disk does.
+type opening struct {
+	done chan struct{} // closed when the others are set
+	root *root.Root
+	err  error
+}
+
+func (c *Cache) open(config root.Config) *opening {
+	o := &opening{done: make(chan struct{})}
+	go func() {
+		defer close(o.done)
+		o.root, o.err = root.Open(config, &c.service)
+	}()
+	return o
+}
+
+// supervise starts with the root in service, or the opening that has stalled, or neither.
+func (c *Cache) supervise(r *root.Root, stalled *opening) *supervisor {
 	s := &supervisor{cache: c, quit: make(chan struct{}), done: make(chan struct{})}
 	go func() {
 		defer close(s.done)
+		if stalled != nil {
+			r = s.admit(stalled)
+		}
 		s.err = s.run(r)
 	}()
 	return s
@@ -71,34 +91,40 @@ func (s *supervisor) run(r *root.Root) error {
 		if tasks.Wait(s.quit, pause) {
 			return nil
 		}
-		r = s.probe()
+		c.mu.Lock()
+		probe := c.open(c.config)
+		c.mu.Unlock()
+		r = s.admit(probe)
 	}
 }
 
 func (s *supervisor) retire(r *root.Root) (err error) {
-	s.cache.service.SetRoot(nil)
+	s.cache.service.Retire(r)
 	for _, m := range s.cache.service.Members() {
-		err = errors.Join(err, m.Withdraw())
+		err = errors.Join(err, m.Withdraw(r))
 	}
 	return errors.Join(err, r.Close())
 }
 
-// probe opens the root afresh, and puts it in service if that works.
-func (s *supervisor) probe() *root.Root {
+// admit waits for an opening, and puts its root in service.
+func (s *supervisor) admit(o *opening) *root.Root {
 	c := s.cache
+	<-o.done
 	c.mu.Lock()
-	config := c.config
+	log := c.config.Log
+	wanted := o.err == nil && c.supervisor == s && c.state.Fire(evRecover) == nil
+	if wanted {
+		c.serveLocked(o.root)
+	}
 	c.mu.Unlock()
-	r, err := root.Open(config, &c.service)
-	if err != nil {
-		config.Log.Debug("cache is still out of service", "cause", err)
-		return nil
+	switch {
+	case wanted:
+		log.Info("cache is back in service", "dir", o.root.Dir)
+		return o.root
+	case o.err == nil:
+		_ = o.root.Close() // the cache was withdrawn meanwhile, and nothing was stored
+	default:
+		log.Debug("cache is still out of service", "cause", o.err)
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.state.Fire(evRecover) == nil { // or else it is being withdrawn
-		c.service.SetRoot(r)
-		config.Log.Info("cache is back in service", "dir", config.Dir)
-	}
-	return r
+	return nil
 }

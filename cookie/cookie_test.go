@@ -216,7 +216,10 @@ func TestInvalidationOutlastsAnOutage(t *testing.T) {
 	tk.Eventually(t, "the cache has failed", func() bool { return r.Cache.State() == cache.IOError })
 	restore()
 	tk.Eventually(t, "the cache is back", func() bool { return r.Cache.State() == cache.Active })
-	tk.Equal(t, "bytes fetched", r.ReadVia(c, f), 100)
+	r.Restart() // with no look-up in between
+	same, err := cookie.Acquire(r.Volume, f.Key, aux, 100)
+	tk.Check(t, err)
+	tk.Equal(t, "bytes fetched", r.ReadVia(same, f), 100)
 }
 
 // On 1 KiB blocks an xattr holds under 1,000 bytes.

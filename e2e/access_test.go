@@ -24,11 +24,18 @@ func TestOnlyTheMountingUserGetsIn(t *testing.T) {
 func TestAllowOther(t *testing.T) {
 	tk.NeedRoot(t)
 	tk.Need(t, "setfacl")
+	for _, mode := range []string{"auto", "none"} {
+		allowOther(t, mode)
+	}
+}
+
+func allowOther(t *testing.T, mode string) {
+	t.Helper()
 	src := tk.ScratchWithXattrs(t)
 	tk.Shell(t, src, `for f in root group acl public; do echo $f >$f; chmod 640 $f; done; chgrp 500 group; setfacl -m u:1001:r acl; chmod 644 public
 		mkdir -m 1777 tmp; mkdir -m 2770 team; chgrp 500 team; mkdir -m 777 inherit; setfacl -d -m o::rw inherit
 		echo x >tmp/suid; chmod 4666 tmp/suid; mkdir -m 700 private; echo secret >private/f`)
-	m := tk.NewMount(t, src, "--allow-other")
+	m := tk.NewMount(t, src, "--allow-other", "--cache", mode)
 	tk.Shell(t, m.Dir, users+`S=`+src+`
 		for pass in miss hit; do
 			denied alice cat root; denied alice cat group; denied bob cat acl; denied bob cat private/f; denied bob ls private

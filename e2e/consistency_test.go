@@ -21,6 +21,7 @@ func TestCloseToOpen(t *testing.T) {
 		"names": namesAtOnce, "two-writers": twoWriters, "replace-held": replaceWhileHeld, "append-held": appendWhileHeld,
 		"map-held": mapWhileHeld, "churn": neverStale, "create-race": createRace, "listing": listWhileChanging,
 		"hard-links": hardLinks, "deleted-open": deletedWhileOpen, "folder-swap": folderSwap,
+		"fill-the-gap": fillTheGap,
 	})
 }
 
@@ -98,6 +99,14 @@ func twoWriters(t *testing.T, c clients) {
 	}
 	tk.Check(t, slow.Close())
 	c.a.Reads("f", "AB"+data[2:granule]+"A"+data[granule+1:2*granule]+"B"+data[2*granule+1:])
+}
+
+func fillTheGap(t *testing.T, c clients) {
+	late := tk.Open(t, c.a.Path("f"), os.O_WRONLY|os.O_CREATE)
+	c.b.Write("f", "first")
+	writeAt(t, late, 5, "last")
+	tk.Check(t, late.Close())
+	c.a.Reads("f", "firstlast")
 }
 
 func replaceWhileHeld(t *testing.T, c clients) {

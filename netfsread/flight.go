@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
@@ -27,6 +28,11 @@ const (
 type version struct {
 	gate       *blob.Gate
 	generation uint64
+	size       int64 // changes a moment ahead of the generation
+}
+
+func (r *Reader) versionOf(access blob.Access) version {
+	return version{r.gate, access.Generation, access.Size}
 }
 
 // A flight is one fetch of whole granules. Readers can board it until its bytes
@@ -63,7 +69,7 @@ func (r *Reader) board(access blob.Access, start, end int64, fromServer bool) (f
 	if r.closed {
 		return nil, false, true
 	}
-	if f = b.flights[slot{version{r.gate, access.Generation}, granuleStart(start)}]; f == nil {
+	if f = b.flights[slot{r.versionOf(access), granuleStart(start)}]; f == nil {
 		if f, own = r.scheduleLocked(access, start, end, fromServer), true; f == nil {
 			return nil, false, false
 		}
@@ -76,7 +82,7 @@ func (r *Reader) board(access blob.Access, start, end int64, fromServer bool) (f
 // scheduleLocked returns a flight for the granules from start towards end that
 // are neither cached nor in flight, or nil if the first is cached.
 func (r *Reader) scheduleLocked(access blob.Access, start, end int64, fromServer bool) *flight {
-	f := &flight{owner: r, file: version{r.gate, access.Generation}, start: granuleStart(start)}
+	f := &flight{owner: r, file: r.versionOf(access), start: granuleStart(start)}
 	limit := f.start + min(maxFlight, access.Size-f.start)
 	if last := granuleStart(end - 1); last < limit-blob.Granule {
 		limit = last + blob.Granule
@@ -203,6 +209,8 @@ func (r *Reader) await(ctx context.Context, f *flight, p []byte, off int64) (n i
 		case <-f.landed:
 		case <-ctx.Done():
 			return 0, ctx.Err()
+		case <-r.fetching.Done():
+			return 0, fs.ErrClosed
 		}
 	}
 	if from := int(off - f.start); from < f.got {

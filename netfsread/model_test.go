@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 
@@ -187,4 +188,36 @@ func TestAgainstAModel(t *testing.T) {
 		m.close(rt)
 		m.rig.CheckUsage()
 	})
+}
+
+// Each byte of the file is the same in every version that has it, so any read
+// that races with the changes has one right answer.
+func TestReadsRacingWithAppendsAndTruncations(t *testing.T) {
+	r, f := rig.New(t), rig.NewFile("f", 3000)
+	data, c := f.Data(), r.Acquire(f)
+	for _, confirm := range []error{nil, errFlaky} {
+		reader, err := netfsread.Open(c, f.Fetch, netfsread.Options{Confirm: func(context.Context, time.Time) error { return confirm }})
+		tk.Check(t, err)
+		var done atomic.Bool
+		var readers sync.WaitGroup
+		for i := range 3 {
+			readers.Go(func() {
+				for off, got := i, make([]byte, 1500); !done.Load(); off = (off + 701) % len(data) {
+					if n, _ := reader.ReadAt(got, int64(off)); string(got[:n]) != string(data[off:off+n]) {
+						t.Errorf("wrong bytes among %d at %d", n, off)
+					}
+				}
+			})
+		}
+		for i := range 300 {
+			size := 1 + i*37%2000
+			f.Set(data[:size])
+			tk.Check(t, errors.Join(c.Invalidate(f.Aux(), int64(size)), c.PrepareWrite()))
+			f.Set(data)
+			tk.Check(t, errors.Join(c.Write(data[size:], int64(size)), c.Resize(int64(size)), c.Update(f.Aux())))
+		}
+		done.Store(true)
+		readers.Wait()
+		tk.Check(t, reader.Close())
+	}
 }

@@ -32,7 +32,7 @@ func (r *Reader) ReadAtContext(ctx context.Context, p []byte, off int64) (int, e
 	if size == 0 {
 		return 0, atEnd
 	}
-	req := request{r, access, p[:size], off}
+	req := request{reader: r, access: access, buf: p[:size], off: off}
 	n, err := req.run(ctx)
 	if err == nil {
 		err = atEnd
@@ -54,6 +54,7 @@ type request struct {
 	access blob.Access
 	buf    []byte
 	off    int64
+	again  bool // the cache has failed it once
 }
 
 // A subrequest is a part of a request that has one source.
@@ -136,7 +137,10 @@ func (q request) perform(ctx context.Context, sub subrequest) (int, error) {
 			q.reader.delivered(len(p), true)
 			return len(p), nil
 		}
-		return q.redo(ctx, sub.start, sub.end, true)
+		// The cache has dropped what was bad, and may still have the rest.
+		fromServer := q.again
+		q.again = true
+		return q.redo(ctx, sub.start, sub.end, fromServer)
 	default:
 	}
 	if sub.flight == nil {

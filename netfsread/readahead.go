@@ -91,7 +91,7 @@ func (r *Reader) fetchAhead(access blob.Access, start int64) (end int64, ok bool
 	b := r.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if f := b.flights[slot{version{r.gate, access.Generation}, granuleStart(start)}]; f != nil {
+	if f := b.flights[slot{r.versionOf(access), granuleStart(start)}]; f != nil {
 		return f.end, true
 	}
 	f := r.scheduleLocked(access, start, access.Size, false)

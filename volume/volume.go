@@ -62,7 +62,7 @@ func Acquire(c *cache.Cache, key string, coherency []byte) (*Volume, error) {
 	service := inner.Of[root.Service](c)
 	v := &Volume{site: site.New(service), key: key, coherency: string(coherency), state: lifecycle.New()}
 	v.siteRef, v.site.Attach = inner.To(v.site), v.attach
-	v.leave = service.Join(&root.Member{Withdraw: func() error { return v.withdraw(false) }, Sync: v.sync, Shed: v.site.Shed})
+	v.leave = service.Join(&root.Member{Withdraw: func(r *root.Root) error { return v.withdraw(r, false) }, Resume: v.resume, Sync: v.sync, Shed: v.site.Shed})
 	if r := service.Root(); r != nil {
 		err := r.Guard(root.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
 		if errors.Is(err, ErrBusy) {
@@ -128,6 +128,16 @@ func (v *Volume) beginAttach(r *root.Root) error {
 	return v.state.Fire(evCreate)
 }
 
+// resume takes the folder back before another can, and carries out the
+// invalidations that the outage has held up.
+func (v *Volume) resume(r *root.Root) {
+	r.Tasks.Go(func() {
+		if shelf, err := v.attach(r); err == nil {
+			_ = shelf.PurgeAll() // what fails stays listed
+		}
+	})
+}
+
 func (v *Volume) sync() error {
 	shelf := v.site.Shelf()
 	if shelf == nil {
@@ -137,9 +147,13 @@ func (v *Volume) sync() error {
 }
 
 // withdraw lets go of the folder, after committing or, with discard, burying it.
-func (v *Volume) withdraw(discard bool) error {
+// If from is not nil, it does so only for a folder in that root.
+func (v *Volume) withdraw(from *root.Root, discard bool) error {
 	v.folder.Lock()
 	defer v.folder.Unlock()
+	if shelf := v.site.Shelf(); shelf != nil && from != nil && shelf.Root() != from {
+		return nil
+	}
 	v.mu.Lock()
 	err := v.state.Fire(evWithdraw)
 	v.mu.Unlock()
@@ -181,9 +195,12 @@ func (v *Volume) Relinquish(invalidate bool) error {
 	v.mu.Unlock()
 	var err error
 	r := v.site.Service.Root()
-	if invalidate && !again {
+	if (invalidate || v.site.Doomed.Pending()) && !again {
 		if err = root.ErrOutOfService; r != nil {
 			err = r.Guard(root.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
+		}
+		if !invalidate {
+			err = nil
 		}
 	}
 	v.mu.Lock()
@@ -196,7 +213,7 @@ func (v *Volume) Relinquish(invalidate bool) error {
 	withdrawn := make(chan error, 1)
 	go func() {
 		defer v.leave()
-		withdrawn <- v.withdraw(invalidate)
+		withdrawn <- v.withdraw(nil, invalidate)
 	}()
 	limit := root.StallLimit // an attach may be stuck on a disk that has failed
 	if r != nil {

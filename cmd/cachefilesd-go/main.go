@@ -49,6 +49,9 @@ func run(args []string) int {
 		return 0
 	}
 	report := background.Report{Status: exitFailure, Message: oneLine(err)}
+	if errors.Is(err, context.Canceled) {
+		report.Message = "interrupted"
+	}
 	if _, ok := errors.AsType[usageError](err); ok {
 		report.Status = exitUsage
 	}
@@ -78,7 +81,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root := a.daemonCommand()
 	root.SilenceUsage, root.SilenceErrors = true, true
 	root.SetFlagErrorFunc(flagError)
-	root.AddCommand(a.mountCommand(), ctlCommand(), deviceCommand())
+	root.AddCommand(a.mountCommand(), ctlCommand(), deviceCommand(), verifyCommand())
 	return root
 }
 

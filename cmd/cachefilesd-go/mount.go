@@ -16,11 +16,11 @@ import (
 )
 
 type mountFlags struct {
-	cacheDir, volume                string
-	maxSize                         units.Size
-	passthrough, debug              bool
-	readOnly, allowOther, metaCache bool
-	consistency                     consistencyFlags
+	cacheDir, volume                             string
+	maxSize                                      units.Size
+	passthrough, debug                           bool
+	readOnly, allowOther, metaCache, verifyReads bool
+	consistency                                  consistencyFlags
 }
 
 func (a *app) mountCommand() *cobra.Command {
@@ -44,6 +44,7 @@ func (a *app) mountCommand() *cobra.Command {
 	flags.BoolVar(&f.readOnly, "read-only", false, "refuse all changes")
 	flags.BoolVar(&f.allowOther, "allow-other", false, "let other users in, each with their own rights")
 	flags.BoolVar(&f.metaCache, "meta-cache", false, "remember metadata in memory; only if nobody else changes the source")
+	flags.BoolVar(&f.verifyReads, "verify-reads", false, "check every hit against its hash; turns passthrough off")
 	f.consistency.add(flags)
 	flags.BoolVar(&f.debug, "debug", false, "log more")
 	return cmd
@@ -68,7 +69,7 @@ func (f *mountFlags) run(cmd *cobra.Command, sourceName, target string) (err err
 	if err := mountpoint.CheckLayout(src.Info().Local, f.cacheDir, target); err != nil {
 		return usageError{err}
 	}
-	c, err := cache.Open(cache.Config{Dir: f.cacheDir, Limits: cache.Limits{MaxSize: int64(f.maxSize)}, Logger: log})
+	c, err := cache.Open(cache.Config{Dir: f.cacheDir, Limits: cache.Limits{MaxSize: int64(f.maxSize)}, VerifyReads: f.verifyReads, Logger: log})
 	if err != nil {
 		return err
 	}

@@ -2,7 +2,6 @@ package blob
 
 import (
 	"context"
-	"errors"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
@@ -57,7 +56,7 @@ func (a Access) Extent(off, limit int64) (Source, int64) {
 	if a.blob == nil {
 		return Missing, limit
 	}
-	return a.blob.extent(off, limit)
+	return a.blob.extent(off, limit, a.Size)
 }
 
 // Complete reports whether the whole object is stored and trusted.
@@ -127,7 +126,7 @@ func (a Access) Store(p []byte, off int64) error {
 		return root.ErrOutOfService
 	}
 	a = a.Clone()
-	err := a.blob.shelf.root.Guard(root.SlowLimit, func() error { return a.blob.store(p, off, a.edits) }, a.End)
+	err := a.blob.shelf.root.Guard(root.StoreLimit, func() error { return a.blob.store(p, off, a.edits) }, a.End)
 	if !root.Abandoned(err) {
 		a.End()
 	}
@@ -136,59 +135,3 @@ func (a Access) Store(p []byte, off int64) error {
 
 // Storable reports whether a Store has a chance.
 func (a Access) Storable() bool { return a.blob != nil && a.blob.Usable() }
-
-// A Pin keeps a complete blob open for the kernel to read directly.
-type Pin struct{ blob *Blob }
-
-// Pin returns a Pin if the kernel may read the file with nobody checking.
-func (a Access) Pin() (Pin, bool) {
-	if !a.Complete() || a.blob.shelf.root.VerifyReads || !a.blob.Usable() || a.blob.checkSeal() != nil {
-		return Pin{}, false
-	}
-	a.blob.Hold()
-	return Pin{a.blob}, true
-}
-
-// Control lends the file's descriptor to fn.
-func (p Pin) Control(fn func(fd int) error) error { return p.blob.file.Control(fn) }
-
-// Release ends the pin.
-func (p Pin) Release() { p.blob.Release() }
-
-// Read fills buf from the file.
-func (p Pin) Read(buf []byte, off int64) error {
-	return Access{blob: p.blob}.readGuarded(buf, off, p.blob.file.Read)
-}
-
-// Patch changes the file for the sake of those who hold it open, and takes it
-// out of the cache. It writes buf at off, then sets the size if that is not negative.
-func (p Pin) Patch(buf []byte, off, size int64) error {
-	b := p.blob
-	b.Discard()
-	own := buffer.Get(len(buf))
-	copy(own.Bytes, buf)
-	b.Hold()
-	done := func() {
-		own.Release()
-		b.Release()
-	}
-	write := func() error {
-		err := b.file.Write(own.Bytes, off)
-		if err == nil && size >= 0 {
-			err = b.file.Truncate(size)
-		}
-		return err
-	}
-	err := Access{blob: b}.guard(func() error {
-		err := b.withSpace(int64(len(own.Bytes)), editPatience, write)
-		if info, statErr := b.file.Stat(); errors.Is(err, root.ErrNoSpace) && statErr == nil &&
-			off+int64(len(own.Bytes)) <= info.Size {
-			return write() // an overwrite needs no room
-		}
-		return err
-	}, done)
-	if !root.Abandoned(err) {
-		done()
-	}
-	return err
-}

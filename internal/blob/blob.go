@@ -98,11 +98,12 @@ func (b *Blob) sourceLocked(i int64) Source {
 	return Missing
 }
 
-// extent returns the source of the byte at off, and where before limit that ends.
-func (b *Blob) extent(off, limit int64) (Source, int64) {
+// extent returns the source of the byte at off, and where before limit that
+// ends, for a reader who takes the object to have size bytes.
+func (b *Blob) extent(off, limit, size int64) (Source, int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if off >= b.header.size {
+	if off >= size || size > b.header.size {
 		return Missing, limit
 	}
 	i, last := off>>granuleShift, granulesIn(min(limit, b.header.size))
@@ -175,6 +176,9 @@ func (b *Blob) checkSeal() error {
 		return nil
 	}
 	info, err := file.Stat()
+	if err == nil && !info.Linked {
+		b.Discard() // it was deleted under us, so let another take the name
+	}
 	if err != nil || sealOf(info) == want {
 		return err
 	}

@@ -37,19 +37,22 @@ type draft struct {
 }
 
 // Commit makes all that is stored durable, and visible to the next look-up.
-func (s *Shelf) Commit() error { return s.commitQueued(nil) }
+func (s *Shelf) Commit() error { return s.commitQueued(nil, root.SlowLimit/2) }
 
 // commitQueued commits a batch: data durable, then xattrs, then the link, then
 // those durable. No record ever lists a granule that a power cut can take away.
-func (s *Shelf) commitQueued(only func(*Blob) bool) error {
+//
+// A large local write that is not hashed within hashTime is left for the next batch.
+func (s *Shelf) commitQueued(only func(*Blob) bool, hashTime time.Duration) error {
 	s.committing.Lock()
 	defer s.committing.Unlock()
 	batch := s.takeQueue(only)
 	defer s.finish(batch)
 
 	var drafts []*draft
+	deadline := time.Now().Add(hashTime)
 	for _, b := range batch {
-		if d := b.draft(); d != nil {
+		if d := b.draft(deadline); d != nil {
 			d.file.StartSync()
 			drafts = append(drafts, d)
 		}
@@ -102,8 +105,8 @@ func (s *Shelf) inParallel(drafts []*draft, step func(*draft) error) {
 }
 
 // draft returns what to commit, or nil if there is nothing.
-func (b *Blob) draft() *draft {
-	if b.hashEdited() != nil {
+func (b *Blob) draft(deadline time.Time) *draft {
+	if b.hashEdited(deadline) != nil {
 		return nil
 	}
 	b.change.Lock() // so that no store or edit is half done
@@ -123,7 +126,7 @@ func (b *Blob) draft() *draft {
 }
 
 // hashEdited hashes the granules that were written locally.
-func (b *Blob) hashEdited() error {
+func (b *Blob) hashEdited(deadline time.Time) error {
 	b.mu.Lock()
 	var todo []int64
 	if !b.dead && !b.header.dirty && b.granules.count[edited] > 0 {
@@ -136,6 +139,10 @@ func (b *Blob) hashEdited() error {
 	edits := b.edits
 	b.mu.Unlock()
 	for _, i := range todo {
+		if time.Now().After(deadline) {
+			b.shelf.enqueue(b)
+			return ErrSuperseded
+		}
 		if err := b.hashGranule(i, edits); err != nil {
 			return err
 		}

@@ -63,6 +63,13 @@ func (d *Doomed) list() []string {
 	return slices.Collect(maps.Keys(d.keys))
 }
 
+// Pending reports whether any invalidation has yet to reach the disk.
+func (d *Doomed) Pending() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return len(d.keys) > 0 || d.overflow
+}
+
 // Overflowed reports whether keys were lost, so that no blob can be trusted.
 func (d *Doomed) Overflowed() bool {
 	d.mu.Lock()

@@ -63,7 +63,7 @@ func (s *Shelf) startLocked(only func(*Blob) bool) {
 	}
 	s.root.Tasks.Go(func() {
 		// Failures have been dealt with, blob by blob.
-		_ = s.root.Guard(root.SlowLimit, func() error { return s.commitQueued(only) }, nil)
+		_ = s.root.Guard(root.SlowLimit, func() error { return s.commitQueued(only, commitDelay) }, nil)
 	})
 }
 

@@ -34,7 +34,15 @@ func (b *Blob) mustHash(g granule) bool {
 // readResident is read for bytes that are in memory. It never waits for the disk.
 func (b *Blob) readResident(p []byte, off int64) bool {
 	file := b.trusted(off, len(p))
-	return file != nil && file.ReadResident(p, off) && b.checkSeal() == nil
+	return file != nil && file.ReadResident(p, off) && b.stillTrusted(off, len(p)) == nil
+}
+
+// stillTrusted follows a read. Another reader may have been first to see the seal broken.
+func (b *Blob) stillTrusted(off int64, size int) error {
+	if err := b.checkSeal(); err != nil || b.trusted(off, size) != nil {
+		return err
+	}
+	return ErrMiss
 }
 
 // read fills p from granules that are stored, or returns an error.
@@ -43,7 +51,7 @@ func (b *Blob) read(p []byte, off int64) error {
 		if err := file.Read(p, off); err != nil {
 			return b.readFailed(err)
 		}
-		if err := b.checkSeal(); !errors.Is(err, ErrMiss) {
+		if err := b.stillTrusted(off, len(p)); !errors.Is(err, ErrMiss) {
 			return b.shelf.root.Check(err)
 		}
 	}
@@ -109,7 +117,7 @@ func (b *Blob) splice(pipe int, off int64, size int) error {
 	if err := file.Splice(pipe, off, size); err != nil {
 		return err // the read that the caller falls back on will tell whose fault it is
 	}
-	return b.checkSeal()
+	return b.stillTrusted(off, size)
 }
 
 // readRaw reads the file as it is, whatever the record says.

@@ -202,8 +202,12 @@ func (s *Shelf) purgeLocked(at place) error {
 	freed, err := s.remove(at.companion())
 	if err == nil {
 		var main ledger.Amount
-		if main, err = s.remove(at.path()); err == nil && !s.chargedToOpen(sentence) {
+		switch main, err = s.remove(at.path()); {
+		case err != nil:
+		case !s.chargedToOpen(sentence):
 			freed = freed.Plus(main)
+		case main.Files == 0: // whoever deleted it may have counted that too
+			err = s.root.Ledger.Doubt()
 		}
 	}
 	s.recordFreed(freed)

@@ -89,7 +89,7 @@ func (b *Blob) store(p []byte, off int64, edits uint64) error {
 			return fmt.Errorf("bytes %d to %d are not whole granules: %w", off, end, ErrSuperseded)
 		}
 		for next := off; next < off+int64(len(p)); {
-			source, end := b.extent(next, off+int64(len(p)))
+			source, end := b.extent(next, off+int64(len(p)), size)
 			if source == Missing { // what is there may be in a reader's hands
 				if err := b.fill(p[next-off:end-off], next, hashes[(next-off)>>granuleShift:]); err != nil {
 					return err

@@ -7,8 +7,12 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
 )
+
+// lagPause is the most that an open waits for another file to finish closing.
+const lagPause = 10 * time.Millisecond
 
 // A Version is a file's attributes, and the time from which they are sure to
 // change with its content.
@@ -33,6 +37,9 @@ type File struct {
 // Open returns the content of the file at path, or of one that has no name if
 // path is "". reopen opens that file at the source, wherever it is by then.
 func (t *Table) Open(path string, version Version, reopen func(context.Context) (source.File, error)) (*File, error) {
+	if caughtUp := t.caughtUp.Next(); t.lagging.Load() >= t.maxLagging {
+		tasks.Wait(caughtUp, lagPause)
+	}
 	key := Key(path)
 	if path == "" {
 		key = t.privateKey()
@@ -62,7 +69,10 @@ func (f *File) Close() <-chan struct{} {
 	f.entry.owned = false
 	f.entry.mu.Unlock()
 	closed := make(chan struct{})
+	f.table.lagging.Add(1)
 	f.table.closing.Go(func() {
+		defer f.table.caughtUp.Broadcast()
+		defer f.table.lagging.Add(-1)
 		defer close(closed)
 		must(f.reader.Close())
 		f.upstream.close()

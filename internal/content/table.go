@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
@@ -29,6 +30,11 @@ type Table struct {
 	private string // prefix of the keys that no path has
 	serial  atomic.Uint64
 	closing tasks.Group
+	// lagging counts the files that are closing. Each holds descriptors until its
+	// stores are done, so opens slow down when there are many.
+	lagging    atomic.Int64
+	maxLagging int64
+	caughtUp   tasks.Signal
 
 	mu      sync.Mutex // guards the rest; taken after entry.mu
 	entries map[string]*entry
@@ -51,7 +57,7 @@ type entry struct {
 
 // NewTable returns a table with no files.
 func NewTable(v *volume.Volume) *Table {
-	return &Table{volume: v, private: "\x00" + rand.Text(), entries: map[string]*entry{}}
+	return &Table{volume: v, private: "\x00" + rand.Text(), entries: map[string]*entry{}, maxLagging: int64(min(blob.DescriptorLimit()/8, 512))}
 }
 
 // Key returns the key of the file at path.

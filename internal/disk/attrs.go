@@ -10,13 +10,13 @@ import (
 
 // Info is what the cache needs to know of a file.
 type Info struct {
-	Dev, Ino     uint64
-	Mode         uint32
-	UID, GID     uint32
-	Linked       bool
-	Size         int64
-	Allocated    int64 // bytes, xattr and extent blocks included
-	Atime, Mtime int64 // nanoseconds since 1970
+	Dev, Ino            uint64
+	Mode                uint32
+	UID, GID            uint32
+	Linked              bool
+	Size                int64
+	Allocated           int64 // bytes, xattr and extent blocks included
+	Atime, Mtime, Ctime int64 // nanoseconds since 1970
 }
 
 // IsDir reports whether the file is a folder.
@@ -43,7 +43,7 @@ func (f *File) StatName(name string) (Info, error) {
 	})
 	return Info{
 		Dev: st.Dev, Ino: st.Ino, Mode: st.Mode, UID: st.Uid, GID: st.Gid, Linked: st.Nlink > 0,
-		Size: st.Size, Allocated: st.Blocks * 512, Atime: st.Atim.Nano(), Mtime: st.Mtim.Nano(),
+		Size: st.Size, Allocated: st.Blocks * 512, Atime: st.Atim.Nano(), Mtime: st.Mtim.Nano(), Ctime: st.Ctim.Nano(),
 	}, err
 }
 

@@ -101,6 +101,7 @@ func (b *backend) Counting() (func(ledger.Amount) error, error) {
 
 func (b *backend) Reaped(freed ledger.Amount) {
 	b.root.Record(ledger.Change{Named: ledger.Amount{}.Minus(freed)})
+	_ = b.root.Check(b.root.Ledger.Doubt()) // a recount may have left the grave out already
 }
 
 func (b *backend) SetStarved() error {

@@ -45,7 +45,9 @@ type edit struct {
 	appends bool
 	// empties says that nothing of the old content survives it.
 	empties bool
-	apply   func() (effect, error)
+	// fromStart says that it writes at offset 0.
+	fromStart bool
+	apply     func() (effect, error)
 }
 
 // edit changes a file at the source, and then in the cache. The caller holds its lock.
@@ -58,7 +60,7 @@ func (fs *filesystem) edit(ctx context.Context, e edit) error {
 		state.streak = 0
 	}
 	streaming := e.appends && (coarse || state.own && state.streak > streamStart)
-	if !streaming && !coarse && !e.empties && f.version.Size > 0 {
+	if !streaming && !coarse && !e.empties && (f.version.Size > 0 || !e.fromStart) {
 		o, err := e.stat(ctx)
 		if err != nil {
 			return err

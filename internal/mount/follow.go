@@ -1,7 +1,6 @@
 package mount
 
 import (
-	"bytes"
 	"context"
 	"time"
 
@@ -36,8 +35,18 @@ func (fs *filesystem) watch(f *file) {
 		defer f.mu.Unlock()
 		if open.watch = nil; f.open == open && fs.running.Err() == nil {
 			fs.watch(f)
+			fs.retryCatchUps(f)
 		}
 	})
+}
+
+func (fs *filesystem) retryCatchUps(f *file) {
+	for _, fc := range fs.tree.facesOf(f) {
+		if b := fc.backing; b != nil && b.failed {
+			b.failed = false
+			fs.work.Go(func() { fs.catchUp(fs.running, fc, b, true) })
+		}
+	}
 }
 
 // patch applies one of our own changes to a blob that is in passthrough.
@@ -62,6 +71,11 @@ func (fs *filesystem) catchUp(ctx context.Context, fc *face, b *backing, thoroug
 	if !current {
 		return
 	}
+	defer func() {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		b.failed = b.pages != pages && !fs.tree.isOrphan(f)
+	}()
 	file, err := fs.reopen(ctx, f)
 	if err != nil {
 		return
@@ -94,14 +108,13 @@ func (fs *filesystem) catchUp(ctx context.Context, fc *face, b *backing, thoroug
 // catchUpPiece copies one range from the source to the blob, and reports
 // whether they were the same. It holds the file's lock, so as not to undo a write.
 func (fs *filesystem) catchUpPiece(ctx context.Context, fc *face, b *backing, file source.File, off, end int64) (same, ok bool) {
-	theirs, ours := buffer.Get(int(end-off)), buffer.Get(int(end-off))
+	theirs := buffer.Get(int(end - off))
 	defer theirs.Release()
-	defer ours.Release()
 	fc.file.mu.Lock()
 	defer fc.file.mu.Unlock()
 	if fc.backing != b || readFull(ctx, file, theirs.Bytes, off) != nil {
 		return false, false
 	}
-	same = end <= b.size && b.pin.Read(ours.Bytes, off) == nil && bytes.Equal(ours.Bytes, theirs.Bytes)
+	same = end <= b.size && b.pin.Holds(theirs.Bytes, off)
 	return same, same || fs.patch(b, theirs.Bytes, off, max(b.size, end))
 }

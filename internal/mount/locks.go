@@ -2,7 +2,6 @@ package mount
 
 import (
 	"context"
-	"errors"
 	"math"
 	"slices"
 	"time"
@@ -130,22 +129,23 @@ func (fs *filesystem) setLock(cancel <-chan struct{}, in *fuse.LkIn, wait bool) 
 		}
 		return o.Flock(map[uint32]int{unix.F_RDLCK: unix.LOCK_SH, unix.F_WRLCK: unix.LOCK_EX, unix.F_UNLCK: unix.LOCK_UN}[asked.Lk.Typ])
 	}
-	return fs.do(newRequest(cancel, &in.InHeader), func(ctx context.Context, fc *face) error {
-		for pause := firstLockPoll; ; pause = min(2*pause, lastLockPoll) {
+	for pause := firstLockPoll; ; pause = min(2*pause, lastLockPoll) {
+		status := fs.do(newRequest(cancel, &in.InHeader), func(ctx context.Context, fc *face) error {
 			err := fs.asOwner(ctx, asked, set)
 			if err == nil && asked.Lk.Typ != unix.F_UNLCK {
 				fs.catchUpForLock(ctx, fc.file)
 			}
-			// Even without wait, allow for a holder that has just closed its file:
-			// the kernel tells us only afterwards.
-			if !errors.Is(err, unix.EAGAIN) || !wait && pause > 2*firstLockPoll {
-				return err
-			}
-			if tasks.Wait(cancel, pause) && wait || ctx.Err() != nil {
-				return unix.EINTR
-			}
+			return err
+		})
+		// Even without wait, allow for a holder that has just closed its file: the
+		// kernel tells us only afterwards.
+		if status != fuse.EAGAIN || !wait && pause > 2*firstLockPoll {
+			return status
 		}
-	})
+		if tasks.Wait(cancel, pause) && wait {
+			return fuse.EINTR
+		}
+	}
 }
 
 // catchUpForLock lets the new holder of a lock see what the last one wrote.

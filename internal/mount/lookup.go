@@ -23,7 +23,12 @@ func (fs *filesystem) Lookup(cancel <-chan struct{}, h *fuse.InHeader, name stri
 }
 
 // takeBack undoes a look-up that the kernel never heard of.
-func (fs *filesystem) takeBack(out fuse.EntryOut) { fs.tree.forget(out.NodeId, 1) }
+func (fs *filesystem) takeBack(out fuse.EntryOut) {
+	if fc := fs.tree.face(out.NodeId); fc != nil {
+		fs.dropAttrs(fc) // we have counted it as told
+		fs.tree.forget(out.NodeId, 1)
+	}
+}
 
 func (fs *filesystem) lookup(ctx context.Context, dir *file, name string, tid uint32) (out fuse.EntryOut, _ error) {
 	if name == "." || name == ".." {

@@ -129,11 +129,7 @@ func (fs *filesystem) readyToLoseName(ctx context.Context, f *file, path string)
 	if f.open == nil {
 		return lingers
 	}
-	if h := f.open.content.Handle(); h != nil {
-		h.Release()
-	} else if file, err := fs.source.Open(ctx, path); err == nil {
-		f.open.content.Connect(ctx, file)
-	}
+	fs.keepReadable(ctx, f, path)
 	return true
 }
 

@@ -18,16 +18,18 @@ type observation struct {
 	attr  source.Attr
 	stamp uint64
 	at    time.Time
-	fresh source.Freshness
+	// checks says that the server itself has shown the file under its name.
+	checks bool
 }
 
 // observing starts an observation. Call it before asking the source.
-func (fs *filesystem) observing(fresh source.Freshness) observation {
-	return observation{stamp: fs.clock.Add(1), at: time.Now(), fresh: fresh}
+func (fs *filesystem) observing() observation {
+	return observation{stamp: fs.clock.Add(1), at: time.Now()}
 }
 
 func (fs *filesystem) stat(ctx context.Context, path string, fresh source.Freshness) (o observation, err error) {
-	o = fs.observing(fresh)
+	o = fs.observing()
+	o.checks = fresh == source.Fresh
 	answer := fs.metadata.Ask(path, false, func() (a meta.Answer, keep bool) {
 		a.Attr, a.Err = fs.source.Stat(ctx, path, fresh)
 		// A file with several names can change through another.
@@ -38,7 +40,7 @@ func (fs *filesystem) stat(ctx context.Context, path string, fresh source.Freshn
 }
 
 func (fs *filesystem) statHandle(ctx context.Context, h source.File) (o observation, err error) {
-	o = fs.observing(source.Fresh)
+	o = fs.observing()
 	o.attr, err = h.Stat(ctx)
 	return o, err
 }
@@ -47,7 +49,8 @@ func (fs *filesystem) statHandle(ctx context.Context, h source.File) (o observat
 // changes nothing, if that was another file. The caller holds f.mu.
 func (fs *filesystem) observe(ctx context.Context, f *file, o observation, path string) bool {
 	if o.stamp < f.stamp {
-		return true // we know better already
+		// We know better already, unless all that we know since is of a handle.
+		return o.stamp < f.checked || !o.checks || o.attr.Ino == f.version.Ino || f.isFolder || !o.attr.Stable && !f.isHeld()
 	}
 	if !fs.isSameFile(ctx, f, o.attr, path) {
 		return false
@@ -68,7 +71,7 @@ func (fs *filesystem) isSameFile(ctx context.Context, f *file, attr source.Attr,
 		return attr.ID == old.ID
 	case f.open == nil || f.open.handles == 0:
 		return attr.IsRegular()
-	case f.open.content.Connected() && attr.Ino != old.Ino:
+	case f.isHeld() && attr.Ino != old.Ino:
 		return false // even a number that is not stable holds while the file is open
 	case len(f.open.writers) > 0:
 		return true
@@ -76,6 +79,11 @@ func (fs *filesystem) isSameFile(ctx context.Context, f *file, attr source.Attr,
 	// Nothing tells a rewrite from a replacement. A reader must not slide from
 	// one file into another, so it keeps what it has unless the file only grew.
 	return attr.Size > old.Size && fs.hasGrown(ctx, f, path)
+}
+
+// isHeld reports whether we have f open at the source.
+func (f *file) isHeld() bool {
+	return f.open != nil && (len(f.open.writers) > 0 || f.open.content.Connected())
 }
 
 // hasGrown reports whether the longer file at path continues the open file f.
@@ -119,7 +127,11 @@ func (fs *filesystem) adopt(f *file, o observation) {
 	old := f.version.Attr
 	f.record(o)
 	if old.Mode != o.attr.Mode || old.UID != o.attr.UID || old.GID != o.attr.GID {
-		f.told++
+		if f.told++; fs.shared {
+			for _, fc := range fs.tree.facesOf(f) {
+				fs.dropAttrs(fc)
+			}
+		}
 	}
 	if old.SameVersion(o.attr) {
 		f.version.Attr = o.attr
@@ -141,7 +153,7 @@ func (fs *filesystem) adopt(f *file, o observation) {
 
 // record notes when f's attributes were asked for.
 func (f *file) record(o observation) {
-	if f.stamp, f.seen = o.stamp, o.at; o.fresh == source.Fresh {
+	if f.stamp, f.seen = o.stamp, o.at; o.checks {
 		f.checked = o.stamp
 	}
 }

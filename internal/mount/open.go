@@ -137,8 +137,19 @@ func (fs *filesystem) revalidate(ctx context.Context, op *opening) error {
 	}
 	if op.reads() {
 		f.offer(op.shared, before, opened)
+	} else if f.open.handles > len(f.open.writers) {
+		fs.keepReadable(ctx, f, path) // once we write, no reopen can be told to be on this file
 	}
 	return nil
+}
+
+// keepReadable opens f, which is open here, at the source if it is not.
+func (fs *filesystem) keepReadable(ctx context.Context, f *file, path string) {
+	if h := f.open.content.Handle(); h != nil {
+		h.Release()
+	} else if file, err := fs.source.Open(ctx, path); err == nil {
+		f.open.content.Connect(ctx, file)
+	}
 }
 
 // surelyReadable reports whether the mode bits show that we may read a file. If

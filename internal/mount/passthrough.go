@@ -22,10 +22,11 @@ type passthrough struct {
 
 // A backing is the blob that a face is open on. file.mu guards it.
 type backing struct {
-	id    int32
-	pin   blob.Pin
-	size  int64
-	pages uint32 // the file's count of changes that the blob shows
+	id     int32
+	pin    blob.Pin
+	size   int64
+	failed bool   // the last catchUp did
+	pages  uint32 // the file's count of changes that the blob shows
 
 	catching sync.Mutex // held across a catchUp; taken before any other lock
 }

@@ -26,7 +26,9 @@ func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) 
 		return nil, fuse.EBADF
 	}
 	req, off, buf := newRequest(cancel, &in.InHeader), int64(in.Offset), buf[:in.Size]
-	if h.stray {
+	if h.stray && in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
+		return nil, fuse.EIO // it is for a page, and the pages are the other file's
+	} else if h.stray {
 		return fs.readStray(req, h, buf, off)
 	}
 	// The kernel asks for no attributes before a read that bypasses its pages.
@@ -64,8 +66,8 @@ func (fs *filesystem) read(req request, c *content.File, buf []byte, off int64) 
 	}
 	n, err := c.ReadAt(ctx, buf, off)
 	for err != nil && ctx.Err() != nil && errors.Is(err, ctx.Err()) {
-		if fs.abandoned(req) {
-			return nil, fuse.EINTR
+		if fs.abandoned(&req) {
+			return nil, fs.abandonment()
 		}
 		ctx, n, err = readFor(c, buf, off, deathPoll)
 	}

@@ -83,7 +83,7 @@ func (fs *filesystem) list(ctx context.Context, f *file, h *dirHandle) error {
 	if fs.tree.isOrphan(f) {
 		return unix.ENOENT
 	}
-	h.listed = fs.observing(source.Recent)
+	h.listed = fs.observing()
 	listing := fs.metadata.Ask(r.path, true, func() (a meta.Answer, keep bool) {
 		a.Entries, a.Err = fs.source.List(ctx, r.path)
 		return a, a.Err == nil

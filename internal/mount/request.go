@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"slices"
 	"strconv"
@@ -22,6 +21,8 @@ import (
 const (
 	// deathPoll is how often a caller that got a signal is checked for being killed.
 	deathPoll = 50 * time.Millisecond
+	// strangerPatience is how long one that we cannot see waits after a signal.
+	strangerPatience = 5 * time.Second
 	// maxAsking bounds the threads that a hung source can hold.
 	maxAsking = 2048
 )
@@ -33,10 +34,12 @@ type request struct {
 	caller    fuse.Caller
 	umask     uint32
 	opening   bool
+	opcode    uint32
+	since     time.Time // when its caller was first seen to have a signal
 }
 
 func newRequest(cancel <-chan struct{}, h *fuse.InHeader) request {
-	return request{signalled: cancel, node: h.NodeId, caller: h.Caller}
+	return request{signalled: cancel, node: h.NodeId, caller: h.Caller, opcode: h.Opcode}
 }
 
 func (req request) masked(umask uint32) request {
@@ -86,9 +89,10 @@ func ask[T any](fs *filesystem, req request, work func(context.Context, *face) (
 		case <-signalled:
 			signalled = nil
 		case <-poll:
+		case <-fs.running.Done():
 		}
-		if fs.abandoned(req) && claimed.CompareAndSwap(false, true) {
-			return none, fuse.EINTR
+		if fs.abandoned(&req) && claimed.CompareAndSwap(false, true) {
+			return none, fs.abandonment()
 		}
 		poll = time.After(deathPoll)
 	}
@@ -129,23 +133,40 @@ func credentialsOf(caller fuse.Caller) source.Credentials {
 
 // abandoned reports whether nobody is left to take the answer to a request
 // whose caller got a signal.
-func (fs *filesystem) abandoned(req request) bool {
-	return fs.running.Err() != nil || isDying(req.caller.Pid)
+func (fs *filesystem) abandoned(req *request) bool {
+	if req.since.IsZero() {
+		req.since = time.Now()
+	}
+	dying, visible := isDying(req.caller.Pid)
+	// A caller in another PID namespace may be alive, and repeat its call.
+	return fs.running.Err() != nil || dying ||
+		!visible && slices.Contains(repeatable, req.opcode) && time.Since(req.since) > strangerPatience
+}
+
+// repeatable are the opcodes that change nothing: LOOKUP, GETATTR, READLINK,
+// OPEN, READ, STATFS, GETXATTR, LISTXATTR, OPENDIR, READDIR, ACCESS, READDIRPLUS.
+var repeatable = []uint32{1, 3, 5, 14, 15, 17, 22, 23, 27, 28, 34, 44}
+
+func (fs *filesystem) abandonment() fuse.Status {
+	if fs.running.Err() != nil {
+		return fuse.Status(unix.ENOTCONN)
+	}
+	return fuse.EINTR
 }
 
 // isDying reports whether a thread has a fatal signal pending, which the kernel
-// shows as SIGKILL whichever it was. A thread that we cannot see counts as dying.
-func isDying(tid uint32) bool {
+// shows as SIGKILL whichever it was.
+func isDying(tid uint32) (dying, visible bool) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", tid))
 	if err != nil {
-		return errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) || errors.Is(err, unix.ESRCH)
+		return false, false
 	}
 	for _, field := range []string{"SigPnd", "ShdPnd"} {
 		if set, err := strconv.ParseUint(statusField(status, field), 16, 64); err == nil && set&(1<<(unix.SIGKILL-1)) != 0 {
-			return true
+			return true, true
 		}
 	}
-	return false
+	return false, true
 }
 
 // statusField returns one value from a /proc/PID/status.
@@ -162,6 +183,8 @@ func (fs *filesystem) status(req request, err error) fuse.Status {
 	}
 	errno, ok := errors.AsType[unix.Errno](err)
 	switch {
+	case !ok && fs.running.Err() != nil:
+		errno = unix.ENOTCONN
 	case !ok:
 		fs.log.Warn("source failed", "cause", err)
 		errno = unix.EIO

@@ -60,9 +60,12 @@ func (fs *filesystem) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *f
 			}
 			return fs.setAttr(ctx, fc, h, r, change)
 		})
+		if err != nil {
+			return fuse.AttrOut{}, err
+		}
 		fc.file.mu.Lock()
 		defer fc.file.mu.Unlock()
-		return fs.describe(fc, fs.timeoutsOf(fc.file).Attr), err
+		return fs.describe(fc, fs.timeoutsOf(fc.file).Attr), nil
 	}, nil)
 	return status
 }

@@ -48,7 +48,12 @@ func (fs *filesystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 	status := fs.onWriter(newRequest(cancel, &in.InHeader), in.Fh, func(ctx context.Context, h *handle) error {
 		defer own.Release()
 		f := h.face.file
-		err := fs.editVia(ctx, h, edit{appends: !paged && off == f.version.Size, apply: func() (done effect, err error) {
+		if h.stray && paged {
+			return unix.EIO // the page is the other file's
+		} else if f.version.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 && !paged {
+			ctx = strictly(ctx) // so that the source clears those bits for a caller who must not keep them
+		}
+		err := fs.editVia(ctx, h, edit{appends: !paged && off == f.version.Size, fromStart: off == 0, apply: func() (done effect, err error) {
 			if done.off = off; appending {
 				n, done.off, err = h.writer.Append(ctx, own.Bytes)
 			} else {

@@ -14,7 +14,9 @@ const (
 	// StallLimit is the longest that a reader waits for the cache disk. A busy
 	// hard disk answers well within it.
 	StallLimit = 3 * time.Second
-	// SlowLimit is the same for background work, which includes syncs.
+	// StoreLimit is the same for a write that nobody waits for.
+	StoreLimit = 15 * time.Second
+	// SlowLimit is the same for work that includes syncs.
 	SlowLimit = time.Minute
 )
 

@@ -24,7 +24,9 @@ type Service struct {
 // A Member is a volume, as its cache sees it.
 type Member struct {
 	// Withdraw lets go of the Root, after committing if that is still healthy.
-	Withdraw func() error
+	Withdraw func(*Root) error
+	// Resume takes a Root that has just entered service into use.
+	Resume func(*Root)
 	// Sync commits what is stored.
 	Sync func() error
 	// Shed makes what the volume holds without need cullable, and reports
@@ -43,6 +45,12 @@ func (s *Service) Root() *Root {
 // SetRoot puts r in service, or none if r is nil.
 func (s *Service) SetRoot(r *Root) {
 	s.root.Store(r)
+	s.changed.Broadcast()
+}
+
+// Retire takes r out of service, unless another has taken its place.
+func (s *Service) Retire(r *Root) {
+	s.root.CompareAndSwap(r, nil)
 	s.changed.Broadcast()
 }
 

@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -98,6 +99,23 @@ func (d *Dir) openTop() (int, error) {
 // resolve calls fn with the folder that holds path, and path's last name. For
 // the top, that name is ".".
 func (d *Dir) resolve(path string, fn func(dir int, name string) error) error {
+	for pause := time.Millisecond; ; pause *= 2 {
+		switch err := d.resolveOnce(path, fn); {
+		case errors.Is(err, unix.ESTALE) && pause > 2*time.Millisecond:
+			return source.ErrAway // not a race with a deletion, but an export that has gone
+		case errors.Is(err, unix.ESTALE):
+		case errors.Is(err, unix.EMFILE) && pause < descriptorWait:
+			time.Sleep(pause)
+		default:
+			return err
+		}
+	}
+}
+
+// descriptorWait, doubled, is long enough for the cache to close its idle files.
+const descriptorWait = 2 * time.Second
+
+func (d *Dir) resolveOnce(path string, fn func(dir int, name string) error) error {
 	fd, err := d.openTop()
 	if err != nil {
 		return err

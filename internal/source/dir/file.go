@@ -59,7 +59,7 @@ func (f *file) adopt(fd, flags int) error {
 		return err
 	}
 	if st.Mode&unix.S_IFMT != unix.S_IFREG {
-		return unix.ESTALE
+		return unix.ELOOP // as for a symlink: the name is no file's any more
 	}
 	dev, err := f.dir.deviceOf(&st, fd, "")
 	if err != nil {

@@ -146,8 +146,16 @@ type writeFile struct {
 	appending sync.Mutex // guards the descriptor's offset
 }
 
-func (f *writeFile) WriteAt(_ context.Context, p []byte, off int64) (done int, err error) {
-	err = f.control(func(fd int) error {
+// writing is control, as the caller if that is Strict.
+func (f *writeFile) writing(ctx context.Context, fn func(fd int) error) error {
+	if !source.CallerOf(ctx).Strict {
+		return f.control(fn)
+	}
+	return as(ctx, func() error { return f.control(fn) })
+}
+
+func (f *writeFile) WriteAt(ctx context.Context, p []byte, off int64) (done int, err error) {
+	err = f.writing(ctx, func(fd int) error {
 		for done < len(p) {
 			n, err := unix.Pwrite(fd, p[done:], off+int64(done))
 			if err != nil {
@@ -162,10 +170,10 @@ func (f *writeFile) WriteAt(_ context.Context, p []byte, off int64) (done int, e
 	return done, err
 }
 
-func (f *writeFile) Append(_ context.Context, p []byte) (n int, off int64, err error) {
+func (f *writeFile) Append(ctx context.Context, p []byte) (n int, off int64, err error) {
 	f.appending.Lock()
 	defer f.appending.Unlock()
-	err = f.control(func(fd int) (err error) {
+	err = f.writing(ctx, func(fd int) (err error) {
 		// An offset of -1 moves the descriptor's, which then tells where the bytes went.
 		if n, err = unix.Pwritev2(fd, [][]byte{p}, -1, unix.RWF_APPEND); err == nil {
 			off, err = unix.Seek(fd, 0, io.SeekCurrent)

@@ -5,6 +5,7 @@ package rig
 import (
 	"bytes"
 	"context"
+	"errors"
 	"io"
 	"log/slog"
 	"os"
@@ -17,7 +18,9 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/verify"
 	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
@@ -60,6 +63,7 @@ func On(t testing.TB, cfg cache.Config, volumeKey string) *Rig {
 	t.Cleanup(func() {
 		if r.Cache != nil {
 			r.Stop()
+			r.Verify()
 		}
 	})
 	return r
@@ -89,6 +93,17 @@ func (r *Rig) Stop() {
 	r.Cache = nil
 	testkit.Check(r.T, r.Volume.Relinquish(false))
 	testkit.Check(r.T, c.Close())
+}
+
+// Verify checks that no object on disk is bad.
+func (r *Rig) Verify() {
+	r.T.Helper()
+	guest, err := root.OpenGuest(r.Config.Dir, r.Config.Logger)
+	testkit.Check(r.T, err)
+	_, err = verify.Run(context.Background(), guest, verify.Hooks{
+		Read: func(int64) {}, Bad: func(path, _ string, cause error) { r.T.Errorf("%s: %v", path, cause) },
+	})
+	testkit.Check(r.T, errors.Join(err, guest.Close()))
 }
 
 // Restart is Stop, a check that no descriptor is left, and Start.

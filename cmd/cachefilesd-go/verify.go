@@ -1,0 +1,63 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/progress"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/verify"
+)
+
+func verifyCommand() *cobra.Command {
+	var cacheDir string
+	cmd := &cobra.Command{
+		Use:   "verify",
+		Short: "Check every cached object against its hashes, and remove the bad",
+		Long: `Reads the whole cache and compares it with the hashes that were taken when it was
+stored. It removes the objects that fail, and then exits 1. Mounts can keep running.`,
+		Example: `  cachefilesd-go verify
+  cachefilesd-go verify --cache-dir /srv/cache`,
+		Args: argCount(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			dir, err := resolveCacheDir(cmd, &cacheDir)
+			if err != nil {
+				return err
+			}
+			return runVerify(cmd.Context(), dir)
+		},
+	}
+	addCacheDir(cmd.Flags(), &cacheDir)
+	return cmd
+}
+
+func runVerify(ctx context.Context, dir string) (err error) {
+	r, err := root.OpenGuest(dir, newLogger(false, false))
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, r.Close()) }()
+	tally, err := r.Ledger.Tally()
+	if err != nil {
+		return err
+	}
+	meter := progress.Start("verifying", tally.Named.Bytes)
+	result, err := verify.Run(ctx, r, verify.Hooks{Read: meter.Add, Bad: func(path, key string, cause error) {
+		if key != "" {
+			path += " (" + key + ")"
+		}
+		meter.Println(logging.Printable(fmt.Sprintf("removed %s: %v", path, cause)))
+	}})
+	meter.Stop()
+	fmt.Printf("%d good, %d bad, %d unfinished, %d being written; read %s\n",
+		result.Good, result.Bad, result.Unfinished, result.Changing, units.FormatSize(result.Bytes))
+	if err == nil && result.Bad > 0 {
+		err = fmt.Errorf("cache dir %s had %d bad objects; if nothing has edited them, check its disk", dir, result.Bad)
+	}
+	return err
+}
