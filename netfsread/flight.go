@@ -197,21 +197,9 @@ func (r *Reader) store(access blob.Access, data []byte, off int64, started time.
 
 // await copies a flight's bytes from off into p, and drops a reference to it.
 func (r *Reader) await(ctx context.Context, f *flight, p []byte, off int64) (n int, err error) {
-	defer func() {
-		r.budget.mu.Lock()
-		defer r.budget.mu.Unlock()
-		f.read = f.read || off+int64(n) == f.end
-		r.budget.releaseLocked(f)
-	}()
-	if !tasks.Closed(f.landed) {
-		r.waited.Store(true)
-		select {
-		case <-f.landed:
-		case <-ctx.Done():
-			return 0, ctx.Err()
-		case <-r.fetching.Done():
-			return 0, fs.ErrClosed
-		}
+	defer func() { r.leave(f, off+int64(n) == f.end) }()
+	if err := r.waitFor(ctx, f); err != nil {
+		return 0, err
 	}
 	if from := int(off - f.start); from < f.got {
 		n = copy(p, f.buf.Bytes[from:f.got])
@@ -221,4 +209,27 @@ func (r *Reader) await(ctx context.Context, f *flight, p []byte, off int64) (n i
 		return n, f.err
 	}
 	return n, nil
+}
+
+func (r *Reader) waitFor(ctx context.Context, f *flight) error {
+	if tasks.Closed(f.landed) {
+		return nil
+	}
+	r.waited.Store(true)
+	select {
+	case <-f.landed:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-r.fetching.Done():
+		return fs.ErrClosed
+	}
+}
+
+// leave drops a reference to f. read says that its last byte was handed out.
+func (r *Reader) leave(f *flight, read bool) {
+	r.budget.mu.Lock()
+	defer r.budget.mu.Unlock()
+	f.read = f.read || read
+	r.budget.releaseLocked(f)
 }

@@ -75,8 +75,12 @@ func (f *mountFlags) run(cmd *cobra.Command, sourceName, target string) (err err
 	}
 	defer func() { err = errors.Join(err, c.Close()) }()
 	defer culling.Keep(c).Stop()
+	var wanted *bool
+	if cmd.Flags().Changed("passthrough") {
+		wanted = &f.passthrough
+	}
 	m, err := mount.Start(mount.Config{
-		Source: src, Mountpoint: target, Cache: c, Volume: f.volume, Policy: policy, NoPassthrough: !f.passthrough, Log: log,
+		Source: src, Mountpoint: target, Cache: c, Volume: f.volume, Policy: policy, Passthrough: wanted, Log: log,
 		ReadOnly: f.readOnly, AllowOther: f.allowOther, MetaCache: f.metaCache,
 	})
 	if err != nil {

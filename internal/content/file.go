@@ -148,3 +148,14 @@ func (f *File) ReadCached(p []byte, off int64) error {
 	}
 	return nil
 }
+
+// Size returns the size of the file.
+func (f *File) Size() int64 { return f.reader.Size() }
+
+// Fill fetches what a range lacks, and waits until that is stored or dropped.
+func (f *File) Fill(ctx context.Context, off, size int64) error {
+	if err := f.reader.Prefetch(ctx, off, size); err != nil {
+		return err
+	}
+	return f.reader.Flush(ctx)
+}

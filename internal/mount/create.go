@@ -78,7 +78,7 @@ func (fs *filesystem) create(ctx context.Context, r *route, flags int, mode uint
 		f.offer(shared, o.attr, opened)
 	}
 	fs.unpin(f)
-	entry := fs.describeEntry(f, r.last, r.path)
+	entry := fs.describeEntry(f, r.last, r.path, o.at)
 	op := &opening{face: fs.tree.face(entry.NodeId), route: r, flags: flags, writer: w, shared: shared}
 	return created{entry, fs.newHandle(ctx, op)}, nil
 }

@@ -135,6 +135,7 @@ func (fs *filesystem) follow(by *face, done effect, coarse bool) {
 // The caller holds f.mu.
 func (fs *filesystem) edited(f *file) {
 	f.stamp, f.seen = fs.clock.Add(1), time.Time{}
+	fs.lastEdit.Store(f.stamp)
 	if fs.metadata != nil {
 		fs.metadata.Changed(fs.tree.pathOf(f), false)
 	}

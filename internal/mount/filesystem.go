@@ -23,26 +23,44 @@ type filesystem struct {
 	writable source.Writable // nil if the mount is read-only
 	locking  source.Locking  // nil if locks stay in this kernel
 	shared   bool            // other users may come
-	metadata *meta.Cache
-	contents *content.Table
-	policy   meta.Policy
-	log      *slog.Logger
-	server   *fuse.Server
-	running  context.Context
-	work     tasks.Group // goroutines that end with running
+	// sourceCaches says that the source may answer from a cache of its own.
+	sourceCaches bool
+	openless     bool // the kernel sends no opens
+	filter       Filter
+	metadata     *meta.Cache
+	contents     *content.Table
+	policy       meta.Policy
+	log          *slog.Logger
+	server       *fuse.Server
+	running      context.Context
+	work         tasks.Group // goroutines that end with running
 
 	tree    *tree
 	retries retries
 	asking  chan struct{}
 	// clock orders what the source says against what we do to it, so that a
 	// slow answer never overwrites a newer one.
-	clock       atomic.Uint64
-	files       handleTable[handle]
-	dirs        handleTable[dirHandle]
-	passthrough passthrough
-	notifier    notifier
-	folderMoves folderMoves
-	lingering   atomic.Int64 // when we last unlinked a file that the source may have open
+	clock         atomic.Uint64
+	files         handleTable[handle]
+	dirs          handleTable[dirHandle]
+	passthrough   passthrough
+	notifier      notifier
+	folderMoves   folderMoves
+	prefetcher    prefetcher
+	lastEdit      atomic.Uint64 // the clock when we last changed anything
+	borrowedFiles lender[handle]
+	borrowedDirs  lender[dirHandle]
+	lingering     atomic.Int64 // when we last unlinked a file that the source may have open
+}
+
+// A Filter says which files are stored: those that match no Exclude pattern, and
+// an Include pattern if there is any.
+type Filter struct{ Include, Exclude meta.Patterns }
+
+func (fs *filesystem) stores(path string) bool {
+	_, excluded := fs.filter.Exclude.Match(path)
+	_, included := fs.filter.Include.Match(path)
+	return !excluded && (included || fs.filter.Include.Len() == 0)
 }
 
 func (fs *filesystem) String() string { return mountpoint.Subtype }

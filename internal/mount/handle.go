@@ -172,10 +172,13 @@ func (fs *filesystem) strayHandle(op *opening) *handle {
 }
 
 func (fs *filesystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	h := fs.files.remove(in.Fh)
-	if h == nil {
-		return
+	if h := fs.files.remove(in.Fh); h != nil {
+		fs.releaseSoon(h)
 	}
+}
+
+// releaseSoon releases a handle that the kernel has used. It does not wait for the source.
+func (fs *filesystem) releaseSoon(h *handle) {
 	fc, f := h.face, h.face.file
 	finish := func() {
 		defer f.mu.Unlock()
@@ -184,7 +187,6 @@ func (fs *filesystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		}
 		fs.releaseLocked(h)
 	}
-	// The kernel allows only so many of these at once, so they must not wait for the source.
 	switch {
 	case !f.mu.TryLock():
 		fs.work.Go(func() {

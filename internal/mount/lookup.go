@@ -40,15 +40,18 @@ func (fs *filesystem) lookup(ctx context.Context, dir *file, name string, tid ui
 	}
 	defer r.end()
 	known := fs.tree.child(dir, name)
-	// A name that is new to us is mostly new to the source's client too, which
-	// then asks its server anyway.
-	fresh := source.Freshness(known != nil || !fs.policy.CloseToOpen || fs.policy.Attr == 0 || fs.retries.expected(tid))
-	o, err := fs.stat(ctx, r.path, fresh)
-	if err == nil {
-		if !fs.retries.expected(tid) {
-			return fs.entry(ctx, r.last, r.path, o, nil), nil
-		}
+	timeouts, isRetry := fs.policy.For(r.path), fs.retries.expected(tid)
+	o, ahead := fs.recall(r.last, min(timeouts.Attr, timeouts.Entry))
+	if !ahead || isRetry {
+		// Most look-ups lead to an open, which asks the server anyway. So the
+		// source's own cache may answer, and a stat has to ask again.
+		o, err = fs.stat(ctx, r.path, source.Freshness(isRetry || !fs.policy.CloseToOpen && known != nil))
+	}
+	o.hearsay = known != nil && !o.checks
+	if err == nil && isRetry {
 		return fs.entry(ctx, r.last, r.path, o, &tid), nil
+	} else if err == nil {
+		return fs.entry(ctx, r.last, r.path, o, nil), nil
 	}
 	if known != nil && isGone(err) {
 		known.mu.Lock()
@@ -57,12 +60,12 @@ func (fs *filesystem) lookup(ctx context.Context, dir *file, name string, tid ui
 		}
 		known.mu.Unlock()
 	}
-	if errors.Is(err, unix.ENOTDIR) && !fs.retries.expected(tid) {
+	if errors.Is(err, unix.ENOTDIR) && !isRetry {
 		return out, unix.ESTALE // a folder on the way has changed into something else
 	}
 	fs.retries.lookedUp(tid, nil)
-	if negative := fs.policy.For(r.path).Negative; errors.Is(err, unix.ENOENT) && negative > 0 {
-		out.SetEntryTimeout(negative)
+	if errors.Is(err, unix.ENOENT) && timeouts.Negative > 0 {
+		out.SetEntryTimeout(timeouts.Negative)
 		return out, nil
 	}
 	return out, err
@@ -76,10 +79,10 @@ func (fs *filesystem) entry(ctx context.Context, l link, path string, o observat
 	defer fs.tree.leave(f)
 	defer f.mu.Unlock()
 	if retrier == nil {
-		return fs.describeEntry(f, l, path)
+		return fs.describeEntry(f, l, path, o.at)
 	}
 	fs.unpin(f)
-	out := fs.describeEntry(f, l, path)
+	out := fs.describeEntry(f, l, path, o.at)
 	fs.retries.lookedUp(*retrier, fs.tree.face(out.NodeId))
 	return out
 }
@@ -103,15 +106,15 @@ func (fs *filesystem) enter(ctx context.Context, l link, path string, o observat
 	}
 }
 
-// describeEntry counts a look-up of f. The caller holds f.mu.
-func (fs *filesystem) describeEntry(f *file, l link, path string) (out fuse.EntryOut) {
+// describeEntry counts a look-up of f, whose name was asked about at asked. The caller holds f.mu.
+func (fs *filesystem) describeEntry(f *file, l link, path string, asked time.Time) (out fuse.EntryOut) {
 	fc := fs.tree.show(f)
 	timeouts := fs.policy.For(path)
 	lasts := timeouts.Entry
 	if f.version.IsDir() {
 		lasts = timeouts.DirEntry
 	}
-	lasts = max(lasts-time.Since(f.seen), 0)
+	lasts = max(lasts-time.Since(asked), 0)
 	fs.tree.trust(l.dir, l.name, f, time.Now().Add(lasts+kernelSlack))
 	attrs := fs.describe(fc, timeouts.Attr)
 	out.NodeId, out.Attr = fc.id, attrs.Attr

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -33,7 +35,7 @@ const (
 	maxBackground = 256
 	// readAheadKB is the kernel's read-ahead, which only root can raise from 128.
 	// A page fault reads this much, so more would fetch too much for a lone one.
-	readAheadKB = 768
+	readAheadKB = 1024
 	// closePatience is how long unmounting waits for a source that does not answer.
 	closePatience = 3 * time.Second
 )
@@ -49,9 +51,11 @@ type Config struct {
 	AllowOther bool
 	// MetaCache remembers metadata until this mount changes it.
 	MetaCache bool
-	// NoPassthrough keeps the kernel from reading blobs by itself.
-	NoPassthrough bool
-	Log           *slog.Logger
+	Filter    Filter
+	// Passthrough lets the kernel read blobs by itself. If nil, it does so unless
+	// doing without opens is faster.
+	Passthrough *bool
+	Log         *slog.Logger
 }
 
 // A Mount is a mounted source.
@@ -85,9 +89,14 @@ func Start(cfg Config) (*Mount, error) {
 		source:        cfg.Source, contents: content.NewTable(m.volume), policy: cfg.Policy, log: cfg.Log,
 		tree: newTree(top), asking: make(chan struct{}, maxAsking),
 	}
-	m.fs.locking, _ = cfg.Source.(source.Locking)
 	if m.fs.shared = cfg.AllowOther; !cfg.ReadOnly {
 		m.fs.writable, _ = cfg.Source.(source.Writable)
+	}
+	m.fs.filter, m.fs.sourceCaches, m.fs.prefetcher.slots = cfg.Filter, info.Local != "", make(chan struct{}, prefetchers)
+	m.fs.openless = m.fs.writable == nil && m.fs.trustsListings() && !cfg.Policy.DirectIO && cfg.Policy.Rules.Len() == 0 &&
+		(cfg.Passthrough == nil || !*cfg.Passthrough)
+	if !m.fs.openless { // a lock needs a handle
+		m.fs.locking, _ = cfg.Source.(source.Locking)
 	}
 	if cfg.MetaCache {
 		m.fs.metadata = meta.NewCache()
@@ -135,7 +144,7 @@ func (m *Mount) serve(cfg Config) error {
 	if err != nil {
 		return fmt.Errorf("mounting failed: %s", strings.TrimSpace(err.Error()))
 	}
-	if m.fs.passthrough.off = "it was turned off"; !cfg.NoPassthrough {
+	if m.fs.passthrough.off = "it was turned off"; cfg.Passthrough == nil || *cfg.Passthrough {
 		m.fs.passthrough.off = m.fs.probePassthrough(r)
 	}
 	go func() {
@@ -164,9 +173,10 @@ func (fs *filesystem) mountOptions(cfg Config) *fuse.MountOptions {
 	if fs.writable == nil {
 		opts.Options = append(opts.Options, "ro")
 	}
-	if cfg.AllowOther { // the kernel checks each caller, on hits as on misses
-		opts.AllowOther, opts.EnableAcl, opts.Options = true, true, append(opts.Options, "default_permissions")
+	if opts.AllowOther = cfg.AllowOther; fs.checksACLs() {
+		opts.EnableAcl, opts.Options = true, append(opts.Options, "default_permissions")
 	}
+	opts.EnableSymlinkCaching = !cfg.Policy.CloseToOpen
 	if cfg.Policy.Inval == meta.InvalSize {
 		opts.DisabledCapabilities |= fuse.CAP_AUTO_INVAL_DATA
 	}
@@ -177,6 +187,10 @@ func (fs *filesystem) mountOptions(cfg Config) *fuse.MountOptions {
 	}
 	return opts
 }
+
+// checksACLs reports whether the kernel checks each caller's rights, on hits as
+// on misses. Root passes any check, so for root that only makes it cache ACLs.
+func (fs *filesystem) checksACLs() bool { return fs.shared || fs.openless && os.Geteuid() == 0 }
 
 // Path returns the mountpoint.
 func (m *Mount) Path() string { return m.path }
@@ -197,7 +211,7 @@ func (m *Mount) Close() error {
 		tasks.Wait(m.served, closePatience/10)
 	}
 	m.stop()
-	for _, h := range m.fs.files.drain() {
+	for _, h := range slices.AppendSeq(m.fs.borrowedFiles.recall(), maps.Values(m.fs.files.drain())) {
 		m.fs.work.Go(func() { m.fs.release(h) })
 	}
 	if tasks.Wait(m.fs.work.Idle(), closePatience) {

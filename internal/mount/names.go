@@ -107,7 +107,7 @@ func (fs *filesystem) Link(cancel <-chan struct{}, in *fuse.LinkIn, name string,
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		fs.tree.addName(l, f, f.version.Attr)
-		return fs.describeEntry(f, l, to), nil
+		return fs.describeEntry(f, l, to, time.Now()), nil
 	}, fs.takeBack)
 	return status
 }

@@ -20,6 +20,9 @@ type observation struct {
 	at    time.Time
 	// checks says that the server itself has shown the file under its name.
 	checks bool
+	// hearsay says that the source's own cache may have answered, and may be
+	// as old as what we knew. It does not make that last any longer.
+	hearsay bool
 }
 
 // observing starts an observation. Call it before asking the source.
@@ -29,7 +32,7 @@ func (fs *filesystem) observing() observation {
 
 func (fs *filesystem) stat(ctx context.Context, path string, fresh source.Freshness) (o observation, err error) {
 	o = fs.observing()
-	o.checks = fresh == source.Fresh
+	o.checks = fresh == source.Fresh || !fs.sourceCaches
 	answer := fs.metadata.Ask(path, false, func() (a meta.Answer, keep bool) {
 		a.Attr, a.Err = fs.source.Stat(ctx, path, fresh)
 		// A file with several names can change through another.
@@ -153,8 +156,11 @@ func (fs *filesystem) adopt(f *file, o observation) {
 
 // record notes when f's attributes were asked for.
 func (f *file) record(o observation) {
-	if f.stamp, f.seen = o.stamp, o.at; o.checks {
+	if f.stamp = o.stamp; o.checks {
 		f.checked = o.stamp
+	}
+	if !o.hearsay {
+		f.seen = o.at
 	}
 }
 

@@ -32,35 +32,47 @@ func (op *opening) reads() bool  { return op.flags&unix.O_ACCMODE != unix.O_WRON
 var errReplaced = errors.New("file was replaced")
 
 func (fs *filesystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if fs.openless {
+		return fuse.ENOSYS
+	}
 	req, op := newRequest(cancel, &in.InHeader), &opening{flags: int(in.Flags), arrived: fs.clock.Add(1)}
 	req.opening = true
 	if (op.writes() || op.flags&unix.O_TRUNC != 0) && fs.writable == nil {
 		return fuse.EROFS
 	}
-	h, status := ask(fs, req, func(ctx context.Context, fc *face) (_ *handle, err error) {
-		if op.route, err = fs.tree.routeTo(ctx, fc.file); err != nil {
-			return nil, err
-		}
-		defer op.route.end()
-		defer func() { op.shared.Release() }()
-		fc.file.mu.Lock()
-		defer fc.file.mu.Unlock()
-		defer fs.closeIfUnused(fc.file)
+	h, status := ask(fs, req, func(ctx context.Context, fc *face) (*handle, error) {
 		op.face = fc
-		op.attempt = fs.retries.take(req.caller.Pid, fc)
-		h, err := fs.open(ctx, op)
-		if err == nil && op.flags&unix.O_TRUNC != 0 {
-			if err = fs.truncate(ctx, fc, h, op.route, 0); err != nil {
-				fs.releaseLocked(h)
-			}
-		}
-		return h, err
+		return fs.openFace(ctx, op, func() attempt { return fs.retries.take(req.caller.Pid, fc) })
 	}, fs.release)
 	if status.Ok() {
 		*out = h.reply
 		out.Fh = fs.files.add(h)
 	}
 	return status
+}
+
+// openFace carries out op. attempt is asked under the file's lock.
+func (fs *filesystem) openFace(ctx context.Context, op *opening, attempt func() attempt) (_ *handle, err error) {
+	f := op.face.file
+	if op.route, err = fs.tree.routeTo(ctx, f); err != nil {
+		return nil, err
+	}
+	defer op.route.end()
+	defer func() { op.shared.Release() }()
+	if !op.writes() {
+		fs.opened(link{dir: op.route.last.dir, name: op.route.last.name})
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	defer fs.closeIfUnused(f)
+	op.attempt = attempt()
+	h, err := fs.open(ctx, op)
+	if err == nil && op.flags&unix.O_TRUNC != 0 {
+		if err = fs.truncate(ctx, op.face, h, op.route, 0); err != nil {
+			fs.releaseLocked(h)
+		}
+	}
+	return h, err
 }
 
 // open checks the file against the source and makes a handle. The caller holds

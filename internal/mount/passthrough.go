@@ -37,6 +37,8 @@ const maxPinned = 1024
 // probePassthrough returns why passthrough cannot work, or "".
 func (fs *filesystem) probePassthrough(r *root.Root) string {
 	switch {
+	case fs.openless:
+		return "opens never reach a read-only mount that trusts its metadata; --passthrough overrides"
 	case fs.policy.DirectIO:
 		return "--cache none bypasses it"
 	case fs.server.KernelSettings().Flags64()&fuse.CAP_PASSTHROUGH == 0:

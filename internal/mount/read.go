@@ -21,11 +21,13 @@ const (
 )
 
 func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	req, off, buf := newRequest(cancel, &in.InHeader), int64(in.Offset), buf[:in.Size]
 	h := fs.files.get(in.Fh)
-	if h == nil {
+	if fs.openless {
+		return fs.readOpenless(req, buf, off)
+	} else if h == nil {
 		return nil, fuse.EBADF
 	}
-	req, off, buf := newRequest(cancel, &in.InHeader), int64(in.Offset), buf[:in.Size]
 	if h.stray && in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
 		return nil, fuse.EIO // it is for a page, and the pages are the other file's
 	} else if h.stray {

@@ -32,6 +32,9 @@ type dirHandle struct {
 }
 
 func (fs *filesystem) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if fs.openless {
+		return fuse.ENOSYS
+	}
 	req := newRequest(cancel, &in.InHeader)
 	req.opening = true
 	h, status := ask(fs, req, func(ctx context.Context, fc *face) (*dirHandle, error) {
@@ -45,9 +48,17 @@ func (fs *filesystem) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse
 		return h, err
 	}, nil)
 	if status.Ok() {
-		out.Fh = fs.dirs.add(h)
+		if out.Fh = fs.dirs.add(h); fs.trustsListings() {
+			out.OpenFlags = fuse.FOPEN_CACHE_DIR | fuse.FOPEN_KEEP_CACHE
+		}
 	}
 	return status
+}
+
+// trustsListings reports whether the kernel may keep a listing for as long as
+// the folder's attributes stay the same.
+func (fs *filesystem) trustsListings() bool {
+	return !fs.policy.CloseToOpen && fs.policy.Inval == meta.InvalMtime
 }
 
 func (fs *filesystem) openDir(ctx context.Context, fc *face, isRetry bool) (*dirHandle, error) {
@@ -110,9 +121,13 @@ type page struct {
 	outs    []fuse.EntryOut // for READDIRPLUS; a NodeId of 0 leaves the look-up to the kernel
 }
 
-func (fs *filesystem) readPage(cancel <-chan struct{}, in *fuse.ReadIn, plus bool) (page, fuse.Status) {
+func (fs *filesystem) readPage(cancel <-chan struct{}, in *fuse.ReadIn, plus bool) (p page, status fuse.Status) {
 	h, offset, room := fs.dirs.get(in.Fh), in.Offset, min(int(in.Size)/plusEntrySize, maxPlus)
-	if h == nil {
+	if fs.openless {
+		var giveBack func(bool)
+		h, giveBack, _ = fs.borrowedDirs.borrow(fs.tree.face(in.NodeId), func() (*dirHandle, fuse.Status) { return new(dirHandle), fuse.OK }, func(*dirHandle) {})
+		defer func() { giveBack(len(p.entries) == 0) }()
+	} else if h == nil {
 		return page{}, fuse.EBADF
 	}
 	return ask(fs, newRequest(cancel, &in.InHeader), func(ctx context.Context, fc *face) (p page, err error) {

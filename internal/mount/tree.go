@@ -314,3 +314,15 @@ func (t *tree) swapNames(a, b link) {
 }
 
 func (l link) is(other link) bool { return l.dir == other.dir && l.name == other.name }
+
+// trusted returns the file that has the name l, if the kernel will still trust
+// that name in a moment.
+func (t *tree) trusted(l link) *file {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	f := l.dir.children[l.name]
+	if f == nil || time.Until(f.links[slices.IndexFunc(f.links, l.is)].expires) < 3*kernelSlack {
+		return nil
+	}
+	return f
+}

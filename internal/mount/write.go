@@ -91,7 +91,9 @@ func (fs *filesystem) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fu
 
 func (fs *filesystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	h, owner := fs.files.get(in.Fh), in.LockOwner
-	if h == nil {
+	if fs.openless {
+		return fuse.ENOSYS // and the kernel sends no more
+	} else if h == nil {
 		return fuse.OK
 	}
 	return fs.do(newRequest(cancel, &in.InHeader), func(ctx context.Context, _ *face) error {

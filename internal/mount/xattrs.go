@@ -14,13 +14,15 @@ func (fs *filesystem) GetXAttr(cancel <-chan struct{}, h *fuse.InHeader, name st
 	// would grant nothing.
 	if name == "security.capability" {
 		return 0, fuse.ENOATTR
+	} else if name == "security.selinux" { // at this answer, ls stops asking about each file
+		return 0, fuse.ENOTSUP
 	}
 	value, status := atPath(fs, newRequest(cancel, h), func(ctx context.Context, path string) ([]byte, error) {
 		return fs.source.Getxattr(ctx, path, name)
 	})
 	// The kernel takes any other error about an ACL for a refusal. An open file
 	// that has lost its name cannot be asked about.
-	if strings.HasPrefix(name, "system.posix_acl_") && fs.shared && (status == fuse.ENOTSUP || status == fuse.Status(unix.ESTALE)) {
+	if strings.HasPrefix(name, "system.posix_acl_") && fs.checksACLs() && (status == fuse.ENOTSUP || status == fuse.Status(unix.ESTALE)) {
 		status = fuse.ENOATTR
 	}
 	return deliver(dest, value, status)
@@ -30,7 +32,7 @@ func (fs *filesystem) ListXAttr(cancel <-chan struct{}, h *fuse.InHeader, dest [
 	names, status := atPath(fs, newRequest(cancel, h), fs.source.Listxattr)
 	var list []byte
 	for _, name := range names {
-		if name != "security.capability" {
+		if name != "security.capability" && name != "security.selinux" {
 			list = append(append(list, name...), 0)
 		}
 	}

@@ -1,0 +1,46 @@
+package netfsread
+
+import (
+	"context"
+	"io/fs"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+)
+
+// Prefetch fetches the parts of a range that are not cached, several at a time.
+// It returns when they have arrived; [Reader.Flush] waits until they are stored.
+func (r *Reader) Prefetch(ctx context.Context, off, size int64) error {
+	access, err := r.begin(ctx, off)
+	if err != nil {
+		return err
+	}
+	defer access.End()
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(maxSubrequests)
+	q := request{reader: r, access: access}
+	for end := off + min(size, access.Size-off); off < end && ctx.Err() == nil; {
+		sub := q.plan(off, end, false)
+		if off = sub.end; sub.source == blob.Missing {
+			group.Go(func() error { return r.awaitLanding(ctx, sub.flight) })
+		}
+	}
+	failure := ctx.Err()
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	return failure
+}
+
+// awaitLanding waits for all of a flight, which is nil if the Reader is closed.
+func (r *Reader) awaitLanding(ctx context.Context, f *flight) error {
+	if f == nil {
+		return fs.ErrClosed
+	}
+	defer r.leave(f, false)
+	if err := r.waitFor(ctx, f); err != nil {
+		return err
+	}
+	return f.err
+}
