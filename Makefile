@@ -1,9 +1,22 @@
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
-.PHONY: build test test-kernel soak lint docs
+COMMIT := $(shell git rev-parse HEAD 2>/dev/null)
+VERSION ?= $(or $(shell git describe --tags --match 'v*' 2>/dev/null | sed 's/^v//; s/-/./g'),0.0.$(or $(shell git rev-list --count HEAD 2>/dev/null),0))
+LDFLAGS := -X main.release=$(VERSION) -X main.commit=$(COMMIT)
+ARCHES ?= amd64 arm64
+DIST ?= dist
+
+.PHONY: build install package bench test test-kernel soak lint docs
 
 build:
-	CGO_ENABLED=0 go build -trimpath -o cachefilesd-go ./cmd/cachefilesd-go
+	CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)' -o cachefilesd-go ./cmd/cachefilesd-go
+
+install:
+	CGO_ENABLED=0 go install -trimpath -ldflags '$(LDFLAGS)' ./cmd/cachefilesd-go
+
+package:
+	VERSION='$(VERSION)' LDFLAGS='$(LDFLAGS)' NFPM=$(NFPM) DIST='$(DIST)' scripts/package $(ARCHES)
 
 test:
 	go test -race -timeout 12m ./...
@@ -20,7 +33,7 @@ soak:
 	go test -count=1 -timeout 2h -v ./e2e/soak -soak.kills 500 -soak.cuts 50
 
 lint:
-	go vet -tags kernel ./...
+	go vet -tags kernel,manpages,bench ./...
 	go run $(GOLANGCI_LINT) run ./...
 
 # Redraws the state diagrams in docs/architecture.md.

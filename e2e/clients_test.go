@@ -11,6 +11,8 @@ import (
 type backend struct {
 	name    string
 	connect func(t *testing.T, store string) (source string)
+	// flags, if set, are what a mount needs to reach it.
+	flags func(t *testing.T) []string
 	// weak says that it has whole-second times and no inode numbers.
 	weak bool
 }
@@ -21,8 +23,23 @@ var (
 		t.Helper()
 		return tk.NewSSHFS(t, store, "-o", "dir_cache=no,attr_timeout=0,entry_timeout=0").Dir
 	}}
-	writableBackends = []backend{plainFolder, overSSHFS}
+	overSFTP = backend{
+		name: "sftp", weak: true, connect: func(_ *testing.T, store string) string { return "server:" + store },
+		flags: func(t *testing.T) []string {
+			t.Helper()
+			return []string{"--ssh-command", "ssh -F " + tk.NewSSHD(t, 0).Config}
+		},
+	}
+	writableBackends = []backend{plainFolder, overSSHFS, overSFTP}
 )
+
+func (b backend) mount(t *testing.T, store string, flags ...string) *tk.Mount {
+	t.Helper()
+	if b.flags != nil {
+		flags = append(b.flags(t), flags...)
+	}
+	return tk.NewMount(t, b.connect(t, store), flags...)
+}
 
 // closeToOpen lists the ways to ask for close-to-open consistency.
 var closeToOpen = map[string][]string{
@@ -44,8 +61,7 @@ func newClients(t *testing.T, via backend, flags ...string) clients {
 	t.Helper()
 	store := tk.Scratch(t)
 	return clients{
-		a: tk.NewMount(t, via.connect(t, store), flags...), b: tk.NewMount(t, via.connect(t, store), flags...),
-		store: store, backend: via,
+		a: via.mount(t, store, flags...), b: via.mount(t, store, flags...), store: store, backend: via,
 	}
 }
 

@@ -163,7 +163,7 @@ func TestRealPrograms(t *testing.T) {
 	for _, via := range writableBackends {
 		t.Run(via.name, func(t *testing.T) {
 			t.Parallel()
-			m := tk.NewMount(t, via.connect(t, tk.Scratch(t)))
+			m := via.mount(t, tk.Scratch(t))
 			for program, script := range scripts {
 				t.Run(program, func(t *testing.T) {
 					tk.Need(t, program)

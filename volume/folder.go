@@ -80,21 +80,27 @@ func (v *Volume) prepare(r *root.Root, dir *disk.File, name string) error {
 	return r.Cache.Sync()
 }
 
+// leaving replaces the owner's PID while it commits for the last time. umount
+// returns before that is done, and the next mount should wait and not be refused.
+const leaving = "leaving..."
+
 func (v *Volume) lock(r *root.Root, dir *disk.File) error {
-	for deadline := time.Now().Add(lockPatience); time.Now().Before(deadline); {
+	for start := time.Now(); ; {
 		if got, err := dir.TryOwn(); got || err != nil {
 			return err
+		}
+		raw, _ := dir.Xattr(layout.OwnerXattr) // if it cannot be read, the owner has no name
+		if waited := time.Since(start); waited > root.SlowLimit/2 || waited > lockPatience && string(raw) != leaving {
+			owner := "another process"
+			if pid, err := strconv.Atoi(string(raw)); err == nil {
+				owner = "PID " + strconv.Itoa(pid)
+			}
+			return fmt.Errorf("%w by %s: %q in cache dir %s", ErrBusy, owner, v.key, r.Dir)
 		}
 		if tasks.Wait(r.Ended(), lockPoll) {
 			return root.ErrOutOfService
 		}
 	}
-	owner := "another process"
-	raw, _ := dir.Xattr(layout.OwnerXattr) // only for the message
-	if pid, err := strconv.Atoi(string(raw)); err == nil {
-		owner = "PID " + strconv.Itoa(pid)
-	}
-	return fmt.Errorf("%w by %s: %q in cache dir %s", ErrBusy, owner, v.key, r.Dir)
 }
 
 // checkCoherency stamps a new folder, and buries one that holds other data.

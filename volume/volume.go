@@ -96,7 +96,14 @@ func (v *Volume) attach(r *root.Root) (*blob.Shelf, error) {
 	if err := v.beginAttach(r); err != nil {
 		return nil, err
 	}
+	var shelf *blob.Shelf
 	dir, err := v.openFolder(r)
+	if err == nil {
+		shelf = blob.NewShelf(r, dir, &v.site.Doomed)
+		if err = shelf.LoadPins(); err != nil {
+			dir.Close()
+		}
+	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if err != nil {
@@ -111,7 +118,6 @@ func (v *Volume) attach(r *root.Root) (*blob.Shelf, error) {
 		dir.Close()
 		return nil, err
 	}
-	shelf := blob.NewShelf(r, dir, &v.site.Doomed)
 	v.site.SetShelf(shelf)
 	return shelf, nil
 }
@@ -168,6 +174,7 @@ func (v *Volume) withdraw(from *root.Root, discard bool) error {
 	}
 	if r.Healthy() {
 		err = r.Guard(root.SlowLimit, func() error {
+			_ = shelf.Dir().SetXattr(layout.OwnerXattr, []byte(leaving)) // only a courtesy
 			if err := shelf.Close(); !discard {
 				return errors.Join(err, r.Check(shelf.Dir().SetTimes(time.Now(), time.Time{})))
 			}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/background"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mountopts"
 )
 
 // The exit statuses.
@@ -44,6 +45,9 @@ func run(args []string) int {
 	a := &app{child: background.Self()}
 	root := a.rootCommand()
 	root.SetArgs(args[1:])
+	if ours, ok := mountopts.FromHelper(args, func(name string) bool { cmd, _, _ := root.Find([]string{name}); return cmd != root }); ok {
+		root.SetArgs(ours)
+	}
 	err := root.ExecuteContext(ctx)
 	if err == nil {
 		return 0
@@ -63,6 +67,8 @@ func run(args []string) int {
 	return report.Status
 }
 
+func printError(err error) { fmt.Fprintln(os.Stderr, "cachefilesd-go:", oneLine(err)) }
+
 // oneLine returns an error's text with the parts of a joined one side by side.
 func oneLine(err error) string {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok {
@@ -81,7 +87,8 @@ func (a *app) rootCommand() *cobra.Command {
 	root := a.daemonCommand()
 	root.SilenceUsage, root.SilenceErrors = true, true
 	root.SetFlagErrorFunc(flagError)
-	root.AddCommand(a.mountCommand(), ctlCommand(), deviceCommand(), verifyCommand())
+	root.AddCommand(a.mountCommand(), statusCommand(), warmCommand(), evictCommand(), pinCommand(), unpinCommand(),
+		verifyCommand(), benchCommand(), ctlCommand(), deviceCommand())
 	return root
 }
 

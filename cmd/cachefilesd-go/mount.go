@@ -3,97 +3,189 @@ package main
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/culling"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/background"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mountopts"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/source/dir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
 type mountFlags struct {
-	cacheDir, volume                             string
-	maxSize                                      units.Size
-	passthrough, debug                           bool
-	readOnly, allowOther, metaCache, verifyReads bool
-	consistency                                  consistencyFlags
+	mount                      mount.Config
+	cache                      cache.Config
+	source                     sourceFlags
+	consistency                consistencyFlags
+	maxSize                    units.Size
+	include, exclude, options  []string
+	metricsAddr                string
+	passthrough, daemon, debug bool
+	quiet, sloppy, fake        bool // for mount(8)
 }
 
 func (a *app) mountCommand() *cobra.Command {
 	var f mountFlags
 	cmd := &cobra.Command{
 		Use:   "mount SOURCE MOUNTPOINT",
-		Short: "Serve a folder through the cache",
-		Args:  argCount(2, 2),
+		Short: "Serve a folder, an SFTP server or an S3 bucket through the cache",
+		Long: `Mounts SOURCE on MOUNTPOINT, and keeps what is read on the local disk. Writes go
+through to the source. SIGINT, SIGTERM or umount ends it.
+
+SOURCE is a folder, such as an NFS or SMB mount; sftp://[user@]host[:port]/path or
+[user@]host:path; or s3://bucket/prefix, which is read-only.
+
+Each flag can also be a variable: CACHEFILESD_MAX_SIZE for --max-size.`,
+		Example: `  cachefilesd-go mount /mnt/nfs/data ~/data
+  cachefilesd-go mount /mnt/nfs/imagenet /data --cache always --read-only --cache-dir /nvme/cache --max-size 500G
+  cachefilesd-go mount me@example.com:projects ~/projects --daemon
+  cachefilesd-go mount s3://my-bucket/models /models --region eu-west-1
+  mount -t fuse.cachefilesd-go /mnt/nfs/data /data -o ro,allow_other,max_size=100G`,
+		Args: argCount(2, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := applyEnvironment(cmd.Flags()); err != nil {
+			if err := f.resolve(cmd.Flags(), args[1]); err != nil || f.fake {
 				return err
+			} else if f.daemon && a.child == nil {
+				return startInBackground()
 			}
-			return f.run(cmd, args[0], args[1])
+			return f.run(cmd, args[0], a.child)
 		},
 	}
-	flags := cmd.Flags()
-	addCacheDir(flags, &f.cacheDir)
-	flags.Var(&f.maxSize, "max-size", "cap on the cache")
-	flags.StringVar(&f.volume, "volume", "", "name of this source's part of the cache")
-	flags.BoolVar(&f.passthrough, "passthrough", true, "let the kernel read complete files from the cache by itself")
-	flags.BoolVar(&f.readOnly, "read-only", false, "refuse all changes")
-	flags.BoolVar(&f.allowOther, "allow-other", false, "let other users in, each with their own rights")
-	flags.BoolVar(&f.metaCache, "meta-cache", false, "remember metadata in memory; only if nobody else changes the source")
-	flags.BoolVar(&f.verifyReads, "verify-reads", false, "check every hit against its hash; turns passthrough off")
-	f.consistency.add(flags)
-	flags.BoolVar(&f.debug, "debug", false, "log more")
+	f.add(cmd.Flags())
 	return cmd
 }
 
-func (f *mountFlags) run(cmd *cobra.Command, sourceName, target string) (err error) {
-	log := newLogger(false, f.debug)
-	if f.cacheDir == "" && !cmd.Flags().Changed("max-size") {
-		f.maxSize = defaultMaxSize
+func (f *mountFlags) add(flags *pflag.FlagSet) {
+	flags.SortFlags = false
+	addCacheDir(flags, &f.cache.Dir)
+	flags.Var(&f.maxSize, "max-size", "cap on the whole cache, or 0 for none (default 10GiB without --cache-dir, else none)")
+	flags.StringVar(&f.mount.Volume, "volume", "", "name of this source's part of the cache (default derived from the source)")
+	flags.BoolVar(&f.mount.ReadOnly, "read-only", false, "refuse all changes")
+	flags.BoolVar(&f.mount.AllowOther, "allow-other", false, "let other users in, each with their own rights")
+	flags.BoolVar(&f.mount.NoExec, "noexec", false, "let no program run from the mount")
+	flags.BoolVar(&f.daemon, "daemon", false, "go to the background once the mount is ready")
+	f.consistency.add(flags)
+	flags.BoolVar(&f.mount.MetaCache, "meta-cache", false, "remember metadata in memory; only if nobody else changes the source")
+	flags.StringArrayVar(&f.include, "include", nil, "store only the files that match `GLOB`; may be repeated")
+	flags.StringArrayVar(&f.exclude, "exclude", nil, "never store the files that match `GLOB`; may be repeated")
+	flags.BoolVar(&f.cache.VerifyReads, "verify-reads", false, "check every hit against its hash; turns passthrough off")
+	flags.BoolVar(&f.passthrough, "passthrough", true, "let the kernel read whole cached files by itself")
+	f.source.add(flags)
+	flags.StringVar(&f.metricsAddr, "metrics-addr", "", "serve Prometheus metrics on `HOST:PORT`")
+	flags.StringArrayVarP(&f.options, "options", "o", nil, "flags as fstab has them, such as ro,max_size=10G")
+	flags.BoolVar(&f.debug, "debug", false, "log more")
+	for name, set := range map[string]*bool{"quiet": &f.quiet, "sloppy": &f.sloppy, "fake": &f.fake} {
+		flags.BoolVar(set, name, false, "")
+		flags.Lookup(name).Hidden = true
 	}
-	if f.cacheDir, err = cacheDirOr(f.cacheDir); err != nil {
-		return err
-	}
-	policy, err := f.consistency.policy(cmd.Flags())
-	if err != nil {
-		return err
-	}
-	src, err := dir.New(sourceName)
-	if err != nil {
-		return err
-	}
-	if err := mountpoint.CheckLayout(src.Info().Local, f.cacheDir, target); err != nil {
+}
+
+// resolve turns flags, options and variables into the configuration.
+func (f *mountFlags) resolve(flags *pflag.FlagSet, target string) (err error) {
+	if err := mountopts.Apply(f.options, flags, f.sloppy); err != nil {
 		return usageError{err}
 	}
-	c, err := cache.Open(cache.Config{Dir: f.cacheDir, Limits: cache.Limits{MaxSize: int64(f.maxSize)}, VerifyReads: f.verifyReads, Logger: log})
+	if err := applyEnvironment(flags); err != nil {
+		return err
+	}
+	if f.cache.Dir == "" && !flags.Changed("max-size") {
+		f.maxSize = defaultMaxSize
+	}
+	if f.cache.Limits.MaxSize = int64(f.maxSize); f.cache.Limits.Validate() != nil {
+		return usagef("--max-size: %w", f.cache.Limits.Validate())
+	}
+	if f.cache.Dir, err = cacheDirOr(f.cache.Dir); err != nil {
+		return err
+	}
+	if f.mount.Mountpoint = target; flags.Changed("passthrough") {
+		f.mount.Passthrough = &f.passthrough
+	}
+	if err := errors.Join(addPatterns(&f.mount.Filter.Include, "include", f.include), addPatterns(&f.mount.Filter.Exclude, "exclude", f.exclude)); err != nil {
+		return err
+	}
+	f.mount.Policy, err = f.consistency.policy(flags)
+	return err
+}
+
+func addPatterns(to *meta.Patterns, flag string, patterns []string) error {
+	for _, pattern := range patterns {
+		if err := to.Add(pattern); err != nil {
+			return usagef("--%s: %w", flag, err)
+		}
+	}
+	return nil
+}
+
+func (f *mountFlags) run(cmd *cobra.Command, sourceName string, child *background.Child) (err error) {
+	log := newLogger(child != nil, f.debug)
+	f.mount.Log, f.cache.Logger = log, log
+	if f.mount.Source, err = f.source.open(cmd.Context(), sourceName, log); err != nil {
+		return err
+	}
+	defer func() { _ = f.mount.Source.Close() }() // all that was written has been flushed
+	if err := mountpoint.CheckLayout(f.mount.Source.Info().Local, f.cache.Dir, f.mount.Mountpoint); err != nil {
+		return usageError{err}
+	}
+	served, err := metrics.Listen(f.metricsAddr)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, c.Close()) }()
-	defer culling.Keep(c).Stop()
-	var wanted *bool
-	if cmd.Flags().Changed("passthrough") {
-		wanted = &f.passthrough
-	}
-	m, err := mount.Start(mount.Config{
-		Source: src, Mountpoint: target, Cache: c, Volume: f.volume, Policy: policy, Passthrough: wanted, Log: log,
-		ReadOnly: f.readOnly, AllowOther: f.allowOther, MetaCache: f.metaCache,
-	})
+	defer served.Close()
+	c, err := cache.Open(f.cache)
 	if err != nil {
 		return err
 	}
-	passthrough := "on"
-	if reason := m.PassthroughOff(); reason != "" {
-		passthrough = "off (" + reason + ")"
+	defer func() { warnUncommitted(log, c.Close()) }()
+	keeper := culling.Keep(c)
+	defer keeper.Stop()
+	f.mount.Cache = c
+	m, err := mount.Start(f.mount)
+	if err != nil {
+		return err
 	}
-	fmt.Println(logging.Printable(fmt.Sprintf("mounted %s on %s, cache in %s, passthrough %s", src.Info().Name, m.Path(), c.Dir(), passthrough)))
+	served.Add(metrics.Sources{Cache: c, Mount: m.Status, Keeper: func() (active bool, objects, bytes int64) {
+		objects, bytes = keeper.Culled()
+		return keeper.Active(), objects, bytes
+	}})
+	f.announce(m, child)
 	select {
 	case <-cmd.Context().Done():
 	case <-m.Unmounted():
 	}
-	return m.Close()
+	unmountErr, commitErr := m.Close()
+	warnUncommitted(log, commitErr)
+	return unmountErr
+}
+
+// warnUncommitted reports a cache that was failing at the end. That loses
+// nothing but speed, so it is no failure of the command.
+func warnUncommitted(log *slog.Logger, err error) {
+	if err != nil {
+		log.Warn("the last data could not be committed to the cache", "cause", err)
+	}
+}
+
+func (f *mountFlags) announce(m *mount.Mount, child *background.Child) {
+	s, passthrough := m.Status(), "on"
+	if !s.Passthrough {
+		passthrough = "off (" + s.PassthroughOff + ")"
+	}
+	line := logging.Printable(fmt.Sprintf("mounted %s on %s, cache in %s, passthrough %s", s.Source, s.Mountpoint, s.CacheDir, passthrough))
+	switch {
+	case child == nil:
+		fmt.Println(line)
+	case f.quiet:
+		child.Report(background.Report{})
+		f.mount.Log.Info(line)
+	default:
+		child.Report(background.Report{Message: line + "\n"})
+	}
 }

@@ -201,6 +201,7 @@ func (d *draft) publish() error {
 	info, statErr := d.file.Stat()
 	if statErr == nil {
 		b.account.committed(s.root, info.Allocated)
+		statErr = s.mark(d.file, d.place.key, info)
 	}
 	if err = errors.Join(err, statErr); err != nil {
 		return err

@@ -7,6 +7,7 @@ import (
 	"path"
 
 	"github.com/cespare/xxhash/v2"
+	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
@@ -72,4 +73,65 @@ func (s *Snapshot) Verify(ctx context.Context, read func(bytes int64)) error {
 		read(end - start)
 	}
 	return nil
+}
+
+// EachKey calls fn with the key of each committed blob.
+func (s *Shelf) EachKey(fn func(key string) error) error {
+	for fan := range layout.Fans {
+		dir, err := s.dir.OpenDir(layout.FanName(fan))
+		if err == nil {
+			err = dir.Each(func(name string) error {
+				if key, ok := keyOf(dir, name); ok {
+					return fn(key)
+				}
+				return nil
+			})
+			dir.Close()
+		}
+		if err = ignoreMissing(err); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func keyOf(dir *disk.File, name string) (key string, ok bool) {
+	if key, ok = layout.KeyOf(name); ok || name[0] != 'T' {
+		return key, ok
+	}
+	file, err := dir.Open(name, unix.O_RDONLY)
+	if err != nil {
+		return "", false
+	}
+	defer file.Close()
+	snapshot, err := Inspect(dir, file, name)
+	if err != nil {
+		return "", false
+	}
+	return snapshot.Key, true
+}
+
+// Held returns how many bytes of one version of an object are cached. Unlike a
+// look-up, it discards nothing and does not count as a use.
+func (s *Shelf) Held(key, aux string, size int64) (held int64, _ error) {
+	want := header{size: size, aux: aux}
+	b, err := s.adopt(key, want)
+	if b != nil {
+		defer b.Release()
+	} else if err == nil && s.doomed.get(key) == nil {
+		if b, err = s.load(placeOf(key), want); b != nil {
+			defer b.file.Close()
+		}
+	}
+	if _, ok := errors.AsType[unfit](err); ok || b == nil && err == nil {
+		return 0, nil
+	}
+	for off := int64(0); off < size && err == nil; {
+		source, end := b.extent(off, size, size)
+		if source != Missing {
+			held += end - off
+		}
+		off = end
+	}
+	return held, err
 }

@@ -22,6 +22,7 @@ type Shelf struct {
 	root   *root.Root
 	dir    *disk.File
 	doomed *Doomed
+	pins   pins
 	fans   [layout.Fans]sync.Mutex // each guards the names in one fan folder
 
 	committing sync.Mutex // held for the whole of a batch; taken before any other lock

@@ -2,6 +2,7 @@ package content
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
@@ -13,6 +14,8 @@ import (
 
 // lagPause is the most that an open waits for another file to finish closing.
 const lagPause = 10 * time.Millisecond
+
+var errExcluded = errors.New("file is not to be stored")
 
 // A Version is a file's attributes, and the time from which they are sure to
 // change with its content.
@@ -54,7 +57,11 @@ func (t *Table) Open(path string, version Version, reopen func(context.Context) 
 	f := &File{table: t, entry: e, gate: inner.Of[blob.Gate](e.cookie)}
 	f.upstream.version, f.upstream.reopen = version, reopen
 	var err error
-	f.reader, err = netfsread.Open(e.cookie, f.upstream.fetch, netfsread.Options{Confirm: f.upstream.confirm})
+	opts := netfsread.Options{Confirm: f.upstream.confirm}
+	if !t.stores(path) {
+		opts.Confirm = func(context.Context, time.Time) error { return errExcluded }
+	}
+	f.reader, err = netfsread.Open(e.cookie, f.upstream.fetch, opts)
 	must(err)
 	if time.Now().Before(version.Settles) {
 		f.reader.Forget() // what a File that is still closing has fetched

@@ -27,6 +27,7 @@ const maxResting = 1024
 // A Table hands out the keys of one volume.
 type Table struct {
 	volume  *volume.Volume
+	stores  func(path string) bool
 	private string // prefix of the keys that no path has
 	serial  atomic.Uint64
 	closing tasks.Group
@@ -55,9 +56,12 @@ type entry struct {
 	gone    bool
 }
 
-// NewTable returns a table with no files.
-func NewTable(v *volume.Volume) *Table {
-	return &Table{volume: v, private: "\x00" + rand.Text(), entries: map[string]*entry{}, maxLagging: int64(min(blob.DescriptorLimit()/8, 512))}
+// NewTable returns a table with no files. stores says whose data may be stored.
+func NewTable(v *volume.Volume, stores func(path string) bool) *Table {
+	return &Table{
+		volume: v, stores: stores, private: "\x00" + rand.Text(), entries: map[string]*entry{},
+		maxLagging: int64(min(blob.DescriptorLimit()/8, 512)),
+	}
 }
 
 // Key returns the key of the file at path.

@@ -64,14 +64,20 @@ type upstream struct {
 
 // Offer lends the File a handle that was opened at opened, after the version
 // was first seen, and that showed the version afterwards.
-func (f *File) Offer(h *Handle, opened time.Time) { f.upstream.install(h.Hold(), opened, true) }
+func (f *File) Offer(h *Handle, opened time.Time) {
+	f.upstream.install(h.Hold(), opened, func(source.Attr) bool { return true })
+}
 
 // Lend lends the File a handle of which nothing is known, for want of a better.
-func (f *File) Lend(h *Handle) { f.upstream.install(h.Hold(), time.Time{}, false) }
+func (f *File) Lend(h *Handle) {
+	f.upstream.install(h.Hold(), time.Time{}, func(source.Attr) bool { return false })
+}
 
-func (u *upstream) install(h *Handle, opened time.Time, matches bool) {
+// install takes h if it is better than the handle in use. isOn says whether it is
+// on the file of a version.
+func (u *upstream) install(h *Handle, opened time.Time, isOn func(source.Attr) bool) {
 	u.mu.Lock()
-	old := h
+	old, matches := h, isOn(u.version.Attr)
 	if u.handle == nil || matches && !u.vouched {
 		old, u.handle = u.handle, h
 		u.vouched = matches && (u.version.Stable || !opened.Before(u.version.Settles))
@@ -205,17 +211,17 @@ func (u *upstream) open(ctx context.Context) error {
 	}
 	h := Share(file)
 	attr, err := file.Stat(ctx)
-	u.mu.Lock()
-	same := attr.SameVersion(before.Attr) && attr.SameVersion(u.version.Attr)
-	u.mu.Unlock()
-	if err == nil && !same && (!attr.Stable || attr.ID != before.ID) {
+	isOn := func(version source.Attr) bool {
+		return attr.SameVersion(version) || attr.Stable && attr.ID == version.ID
+	}
+	if err == nil && !isOn(before.Attr) {
 		err = unix.ESTALE // its bytes must not be mixed with those of the file that was opened
 	}
 	if err != nil {
 		h.Release()
 		return err
 	}
-	u.install(h, opened, true)
+	u.install(h, opened, isOn)
 	return nil
 }
 

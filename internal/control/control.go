@@ -1,5 +1,5 @@
 // Package control carries lines between a tool and a process on a cache root,
-// over a Unix socket in the root.
+// over a Unix socket.
 //
 // A request is one line. The answer is one line too: "ok", a space and any
 // result, or "error", the errno's number and the reason.
@@ -12,22 +12,17 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
-	"os"
 	"strconv"
 	"strings"
 	"sync"
-	"syscall"
-	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
-// maxRequest bounds a line. It leaves room for an escaped path.
-const maxRequest = 64 << 10
+// maxRequest bounds a line. It leaves room for a batch of paths.
+const maxRequest = 8 << 20
 
 // An Error is a refusal by the other end.
 type Error struct {
@@ -71,6 +66,15 @@ func Dial(dir *disk.File, name string) (*Conn, error) {
 	return &Conn{conn: conn, reader: bufio.NewReader(conn)}, nil
 }
 
+// DialAbstract connects to a socket that has no place in a filesystem.
+func DialAbstract(name string) (*Conn, error) {
+	conn, err := net.Dial("unix", name)
+	if err != nil {
+		return nil, ErrNobody
+	}
+	return &Conn{conn: conn, reader: bufio.NewReader(conn)}, nil
+}
+
 // Ask sends a line, and returns the result.
 func (c *Conn) Ask(ctx context.Context, line string) (string, error) {
 	c.mu.Lock()
@@ -107,6 +111,9 @@ func (c *Conn) Wait(ctx context.Context) {
 // PID returns the process at the other end, or 0 if that cannot be seen.
 func (c *Conn) PID() int { return int(peer(c.conn).Pid) }
 
+// UID returns the user at the other end.
+func (c *Conn) UID() int { return int(peer(c.conn).Uid) }
+
 // Close hangs up.
 func (c *Conn) Close() error { return c.conn.Close() }
 
@@ -122,108 +129,4 @@ func peer(conn net.Conn) unix.Ucred {
 		}
 	}
 	return cred
-}
-
-// A Handler answers one line. Its result has no newline.
-type Handler func(ctx context.Context, line string) (string, error)
-
-// A Server is the answering end.
-type Server struct {
-	dir      *disk.File
-	name     string
-	listener net.Listener
-	stop     context.CancelFunc
-	running  sync.WaitGroup
-}
-
-// Serve answers on the socket name in dir, which the caller has the sole right
-// to. It lets in root, our own user and the user owner.
-func Serve(dir *disk.File, name string, owner uint32, handle Handler) (*Server, error) {
-	if err := dir.Unlink(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	ctx, stop := context.WithCancel(context.Background())
-	s := &Server{dir: dir, name: name, stop: stop}
-	private := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		return errors.Join(raw.Control(func(fd uintptr) { err = unix.Fchmod(int(fd), 0o600) }), err)
-	}}
-	err := at(dir, name, func(path string) (err error) {
-		s.listener, err = private.Listen(ctx, "unix", path)
-		return err
-	})
-	if err != nil {
-		stop()
-		return nil, err
-	}
-	if l, ok := s.listener.(*net.UnixListener); ok {
-		l.SetUnlinkOnClose(false) // by then its path may lead elsewhere
-	}
-	s.running.Go(func() {
-		for ctx.Err() == nil {
-			conn, err := s.listener.Accept()
-			if err != nil {
-				pause(ctx) // out of descriptors, or closed
-			} else if uid := peer(conn).Uid; uid == 0 || uid == owner || int(uid) == os.Geteuid() {
-				s.running.Go(func() { converse(ctx, conn, handle) })
-			} else {
-				_ = conn.Close()
-			}
-		}
-	})
-	return s, nil
-}
-
-func pause(ctx context.Context) { tasks.Wait(ctx.Done(), 100*time.Millisecond) }
-
-func converse(ctx context.Context, conn net.Conn, handle Handler) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	context.AfterFunc(ctx, func() { _ = conn.Close() })
-	// Reading goes on beside the handler, so that a hang-up ends its work.
-	lines := make(chan string)
-	go func() {
-		defer close(lines)
-		scanner := bufio.NewScanner(conn)
-		scanner.Buffer(nil, maxRequest)
-		for scanner.Scan() {
-			select {
-			case lines <- scanner.Text():
-			case <-ctx.Done():
-			}
-		}
-		if errors.Is(scanner.Err(), bufio.ErrTooLong) {
-			_, _ = fmt.Fprintf(conn, "error %d the line is too long\n", unix.EOPNOTSUPP) // we hang up anyway
-		}
-		if hungUp(conn) {
-			cancel()
-		}
-	}()
-	for line := range lines {
-		result, err := handle(ctx, line)
-		answer := strings.TrimSpace("ok " + result)
-		if err != nil {
-			errno, ok := errors.AsType[unix.Errno](err)
-			if !ok {
-				errno = unix.EIO
-			}
-			answer = fmt.Sprintf("error %d %s", errno, logging.Printable(err.Error()))
-		}
-		if _, err := fmt.Fprintln(conn, answer); err != nil {
-			cancel()
-		}
-	}
-}
-
-// hungUp tells a peer that has gone from one that has only finished sending.
-func hungUp(conn net.Conn) bool {
-	_, err := conn.Write(nil)
-	return err != nil
-}
-
-// Close removes the socket, hangs up on all, and waits for the handlers.
-func (s *Server) Close() {
-	_ = s.dir.Unlink(s.name) // the next server removes it if this fails
-	s.stop()
-	_ = s.listener.Close()
-	s.running.Wait()
 }

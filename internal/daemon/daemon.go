@@ -17,12 +17,14 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/config"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
 // A backend is a cache that the daemon has taken on.
 type backend interface {
 	progress() *cull.Progress
+	metrics() metrics.Sources
 	setLimits(ledger.Limits) error
 	// failed gives an error if the cache is lost for good.
 	failed() <-chan error
@@ -47,6 +49,11 @@ func (d *Daemon) Run(ctx context.Context) (err error) {
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, unix.SIGHUP)
 	defer signal.Stop(hangUps)
+	served, err := metrics.Listen(d.Config.MetricsAddr)
+	if err != nil {
+		return err
+	}
+	defer served.Close()
 	kind := chooseBackend(d.Config.Backend)
 	if kind == config.Kernel {
 		d.backend, err = bindKernel(ctx, d.Config, d.Log)
@@ -62,6 +69,7 @@ func (d *Daemon) Run(ctx context.Context) (err error) {
 			err = closeErr
 		}
 	}()
+	served.Add(d.backend.metrics())
 	if err := d.Ready(); err != nil {
 		return err
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
@@ -105,6 +106,10 @@ func (k *kernelCache) bind(ctx context.Context, cfg config.Config) (blockSize in
 
 func (k *kernelCache) progress() *cull.Progress { return &k.done }
 func (k *kernelCache) failed() <-chan error     { return k.failure }
+
+func (k *kernelCache) metrics() metrics.Sources {
+	return metrics.Sources{Keeper: func() (bool, int64, int64) { return true, k.done.Objects.Load(), k.done.Bytes.Load() }}
+}
 
 // setLimits cannot reach the kernel, which fixes its limits at bind. So the
 // culler goes by ours, and only the stop limits need a restart.

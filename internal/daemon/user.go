@@ -12,6 +12,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
 )
 
@@ -47,6 +48,11 @@ func bindUser(ctx context.Context, cfg config.Config, log *slog.Logger) (*userCa
 func (u *userCache) progress() *cull.Progress        { return &u.keeper.Progress }
 func (u *userCache) setLimits(l ledger.Limits) error { return u.keeper.SetLimits(l) }
 func (u *userCache) failed() <-chan error            { return nil } // it recovers by itself
+
+func (u *userCache) metrics() metrics.Sources {
+	p := u.progress()
+	return metrics.Sources{Cache: u.cache, Keeper: func() (bool, int64, int64) { return u.keeper.Active(), p.Objects.Load(), p.Bytes.Load() }}
+}
 
 func (u *userCache) close() error {
 	u.keeper.Stop()

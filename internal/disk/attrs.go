@@ -53,6 +53,15 @@ func (f *File) Statfs() (st unix.Statfs_t, err error) {
 	return st, err
 }
 
+// SetPinned sets what Info.Pinned reports.
+func (f *File) SetPinned(pinned bool) error {
+	mode := uint32(fileMode)
+	if pinned {
+		mode |= unix.S_ISVTX
+	}
+	return f.call("chmod", "", func(fd int) error { return unix.Fchmod(fd, mode) })
+}
+
 // SetTimes sets the times that are not zero.
 func (f *File) SetTimes(atime, mtime time.Time) error {
 	times := []unix.Timespec{{Nsec: unix.UTIME_OMIT}, {Nsec: unix.UTIME_OMIT}}

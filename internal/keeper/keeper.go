@@ -184,8 +184,11 @@ func (k *Keeper) try(ctx context.Context, r *root.Root) error {
 	return nil
 }
 
+// HasDaemon reports whether a daemon holds the root's lock file.
+func HasDaemon(lock *disk.File) (bool, error) { return lock.ByteLocked(daemonByte) }
+
 func electClient(_ context.Context, _ *root.Root, lock *disk.File) (bool, error) {
-	if daemon, err := lock.ByteLocked(daemonByte); daemon || err != nil {
+	if daemon, err := HasDaemon(lock); daemon || err != nil {
 		return false, err
 	}
 	return lock.TryLockByte(keeperByte)

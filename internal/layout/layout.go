@@ -54,6 +54,15 @@ func VolumeName(key string) string { return encode(key, "I", "J", "J+") }
 // BlobName returns the name of a blob in its fan folder.
 func BlobName(key string) string { return encode(key, "D", "E", "T") }
 
+// KeyOf undoes BlobName, unless name is no blob's or has the key hashed.
+func KeyOf(name string) (key string, ok bool) {
+	if key, ok = strings.CutPrefix(name, "D"); !ok && strings.HasPrefix(name, "E") {
+		raw, _ := base64.RawURLEncoding.DecodeString(name[1:]) // the check below catches a failure
+		key = string(raw)
+	}
+	return key, key != "" && BlobName(key) == name
+}
+
 // CompanionName returns the name of the file that holds a blob's record when
 // an xattr cannot.
 func CompanionName(blob string) string { return "S" + blob }

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"slices"
 	"sync"
 
@@ -52,6 +53,23 @@ func Join(root *disk.File, limits Limits, rank Rank) (*Ledger, error) {
 		return nil, err
 	}
 	return l, nil
+}
+
+// Peek returns the accounts of the ledger in the folder root, without joining.
+// It takes no lock, so a figure may be off by a change in progress.
+func Peek(root *disk.File) (Tally, error) {
+	l := &Ledger{self: member{slot: -1}}
+	var err error
+	if l.file, err = root.Open(layout.LedgerFile, unix.O_RDONLY); err == nil {
+		defer l.Close()
+		err = l.file.Read(l.raw[:], 0)
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.ErrUnexpectedEOF) {
+		return Tally{}, err
+	}
+	l.page.decode(&l.raw)
+	err = l.sweep(&l.page)
+	return l.page.tally(), err
 }
 
 func (l *Ledger) takeSlot(p *page) error {

@@ -121,7 +121,7 @@ func (fs *filesystem) follow(by *face, done effect, coarse bool) {
 		f.pages++
 		fs.changedUnderHandles(f, source.Attr{})
 		fallthrough
-	case coarse || state.lost:
+	case coarse || state.lost || !f.open.stored:
 		state.lost = true
 		c.Lose(size)
 	case done.size != nil:

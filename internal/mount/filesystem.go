@@ -46,6 +46,7 @@ type filesystem struct {
 	passthrough   passthrough
 	notifier      notifier
 	folderMoves   folderMoves
+	opens         atomic.Int64
 	prefetcher    prefetcher
 	lastEdit      atomic.Uint64 // the clock when we last changed anything
 	borrowedFiles lender[handle]

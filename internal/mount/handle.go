@@ -16,6 +16,7 @@ import (
 // An openFile is what a file has while it is open. file.mu guards it.
 type openFile struct {
 	content *content.File
+	stored  bool // the filter lets its data be stored
 	handles int
 	writers []*handle
 	edits   edits
@@ -47,13 +48,11 @@ func (fs *filesystem) openContent(f *file, path string) error {
 	if f.open != nil {
 		return nil
 	}
-	// Hard links share one copy, and a file whose folder was renamed brings its along.
-	key, linked := path, false
-	if f.cached != "" && f.cached != path && path != "" {
-		linked = slices.ContainsFunc(fs.tree.names(f), func(n name) bool { return n.path == f.cached })
-		if linked || f.version.Stable && fs.contents.IsFree(f.cached, f.version.Attr) {
-			key = f.cached
-		}
+	// A file whose folder was renamed brings its data along.
+	key := fs.keyPath(f, path)
+	linked := key != path
+	if !linked && f.cached != "" && f.cached != path && path != "" && f.version.Stable && fs.contents.IsFree(f.cached, f.version.Attr) {
+		key = f.cached
 	}
 	if moved := fs.folderMoves.last(key); !f.version.Stable && f.moved != moved {
 		f.moved = moved
@@ -67,8 +66,17 @@ func (fs *filesystem) openContent(f *file, path string) error {
 		c.Move(path)
 		key = path
 	}
-	f.open, f.cached = &openFile{content: c}, key
+	f.open, f.cached = &openFile{content: c, stored: fs.stores(path)}, key
 	return nil
+}
+
+// keyPath returns the path that f's data is cached under when it is opened by
+// path. Hard links share one copy.
+func (fs *filesystem) keyPath(f *file, path string) string {
+	if f.cached != path && path != "" && slices.ContainsFunc(fs.tree.names(f), func(n name) bool { return n.path == f.cached }) {
+		return f.cached
+	}
+	return path
 }
 
 // reopen opens f at the source, for a fetch that has no handle to use.
@@ -110,10 +118,13 @@ func (fs *filesystem) newHandle(ctx context.Context, op *opening) *handle {
 	fc, f := op.face, op.face.file
 	fs.dropIfRacy(f)
 	h := fs.attach(op)
+	fs.opens.Add(1)
 	switch {
 	case fs.passThrough(ctx, op):
 		h.reply.OpenFlags |= fuse.FOPEN_PASSTHROUGH
 		h.reply.BackingID = fc.backing.id
+		fs.passthrough.opens.Add(1)
+		fs.passthrough.bytes.Add(f.version.Size)
 		if op.writes() || fc.backing.pages != f.pages {
 			h.reply.OpenFlags |= fuse.FOPEN_DIRECT_IO // reads and writes come to us
 		}

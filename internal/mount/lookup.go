@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -134,7 +135,7 @@ func (fs *filesystem) describe(fc *face, timeout time.Duration) (out fuse.AttrOu
 	a := &f.version.Attr
 	fc.told = f.told
 	out.Attr = fuse.Attr{
-		Ino: a.Ino, Size: uint64(a.Size), Blocks: uint64(a.Blocks), Blksize: ioSize,
+		Ino: cmp.Or(a.Ino, f.number), Size: uint64(a.Size), Blocks: uint64(a.Blocks), Blksize: ioSize,
 		Atime: uint64(a.Atime.Sec), Mtime: uint64(a.Mtime.Sec), Ctime: uint64(a.Ctime.Sec),
 		Atimensec: a.Atime.Nsec, Mtimensec: a.Mtime.Nsec, Ctimensec: a.Ctime.Nsec,
 		Mode: a.Mode, Nlink: a.Nlink, Owner: fuse.Owner{Uid: a.UID, Gid: a.GID}, Rdev: a.Rdev,

@@ -18,7 +18,9 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/content"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/manage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
@@ -49,6 +51,7 @@ type Config struct {
 	Policy     meta.Policy
 	ReadOnly   bool
 	AllowOther bool
+	NoExec     bool
 	// MetaCache remembers metadata until this mount changes it.
 	MetaCache bool
 	Filter    Filter
@@ -62,7 +65,9 @@ type Config struct {
 type Mount struct {
 	path   string
 	fs     *filesystem
+	cache  *cache.Cache
 	volume *volume.Volume
+	socket *control.Server // nil if it could not be had
 	stop   context.CancelFunc
 	served chan struct{}
 }
@@ -77,7 +82,7 @@ func Start(cfg Config) (*Mount, error) {
 	if err != nil {
 		return nil, fmt.Errorf("source %s: %w", info.Name, err)
 	}
-	m := &Mount{served: make(chan struct{})}
+	m := &Mount{cache: cfg.Cache, served: make(chan struct{})}
 	if m.path, err = mountpoint.Resolve(cfg.Mountpoint); err != nil {
 		return nil, err
 	}
@@ -86,12 +91,13 @@ func Start(cfg Config) (*Mount, error) {
 	}
 	m.fs = &filesystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(),
-		source:        cfg.Source, contents: content.NewTable(m.volume), policy: cfg.Policy, log: cfg.Log,
+		source:        cfg.Source, policy: cfg.Policy, log: cfg.Log,
 		tree: newTree(top), asking: make(chan struct{}, maxAsking),
 	}
 	if m.fs.shared = cfg.AllowOther; !cfg.ReadOnly {
 		m.fs.writable, _ = cfg.Source.(source.Writable)
 	}
+	m.fs.contents = content.NewTable(m.volume, m.fs.stores)
 	m.fs.filter, m.fs.sourceCaches, m.fs.prefetcher.slots = cfg.Filter, info.Local != "", make(chan struct{}, prefetchers)
 	m.fs.openless = m.fs.writable == nil && m.fs.trustsListings() && !cfg.Policy.DirectIO && cfg.Policy.Rules.Len() == 0 &&
 		(cfg.Passthrough == nil || !*cfg.Passthrough)
@@ -136,7 +142,7 @@ func acquireVolume(c *cache.Cache, key string, info source.Info) (*volume.Volume
 }
 
 func (m *Mount) serve(cfg Config) error {
-	if err := mountpoint.Prepare(m.path); err != nil {
+	if err := errors.Join(mountpoint.CheckAllowOther(cfg.AllowOther), mountpoint.Prepare(m.path)); err != nil {
 		return err
 	}
 	r := inner.Of[root.Service](cfg.Cache).Root()
@@ -154,8 +160,14 @@ func (m *Mount) serve(cfg Config) error {
 	if err := server.WaitMount(); err != nil {
 		return errors.Join(err, mountpoint.Detach(m.path, true))
 	}
-	if info, err := mountpoint.Top(m.path); err == nil && info != nil { // needs root, and is only for speed
-		_ = os.WriteFile(fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor), []byte(strconv.Itoa(readAheadKB)), 0)
+	info, err := mountpoint.Top(m.path)
+	if err == nil && info != nil {
+		bdi := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor)
+		_ = os.WriteFile(bdi, []byte(strconv.Itoa(readAheadKB)), 0) // needs root, and is only for speed
+		m.socket, err = control.ServeAbstract(manage.Socket(info), m.answer)
+	}
+	if m.socket == nil {
+		cfg.Log.Warn("status, warm, evict and pin cannot reach this mount", "cause", err)
 	}
 	return nil
 }
@@ -169,6 +181,9 @@ func (fs *filesystem) mountOptions(cfg Config) *fuse.MountOptions {
 		ExtraCapabilities: fuse.CAP_READDIRPLUS_AUTO | fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_DONT_MASK | fuse.CAP_ATOMIC_O_TRUNC,
 		EnableLocks:       fs.locking != nil, ExplicitDataCacheControl: cfg.Policy.Inval == meta.InvalExplicit,
 		Logger: slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug),
+	}
+	if cfg.NoExec {
+		opts.Options = append(opts.Options, "noexec")
 	}
 	if fs.writable == nil {
 		opts.Options = append(opts.Options, "ro")
@@ -192,21 +207,17 @@ func (fs *filesystem) mountOptions(cfg Config) *fuse.MountOptions {
 // on misses. Root passes any check, so for root that only makes it cache ACLs.
 func (fs *filesystem) checksACLs() bool { return fs.shared || fs.openless && os.Geteuid() == 0 }
 
-// Path returns the mountpoint.
-func (m *Mount) Path() string { return m.path }
-
-// PassthroughOff returns why passthrough is off, or "" if it is on.
-func (m *Mount) PassthroughOff() string { return m.fs.passthrough.off }
-
 // Unmounted is closed when the kernel has ended the mount.
 func (m *Mount) Unmounted() <-chan struct{} { return m.served }
 
 // Close unmounts, even if files are open, and commits what is cached.
-func (m *Mount) Close() error {
-	var err error
+func (m *Mount) Close() (unmountErr, commitErr error) {
+	if m.socket != nil {
+		m.socket.Unlisten() // first, since the next mount may get our device number
+	}
 	if !tasks.Closed(m.served) {
 		if info, _ := mountpoint.Top(m.path); info != nil && info.FSType == mountpoint.FSType {
-			err = mountpoint.Detach(m.path, false)
+			unmountErr = mountpoint.Detach(m.path, false)
 		}
 		tasks.Wait(m.served, closePatience/10)
 	}
@@ -217,5 +228,5 @@ func (m *Mount) Close() error {
 	if tasks.Wait(m.fs.work.Idle(), closePatience) {
 		tasks.Wait(m.fs.contents.Closed(), closePatience)
 	}
-	return errors.Join(err, m.volume.Relinquish(false))
+	return unmountErr, m.volume.Relinquish(false)
 }

@@ -76,6 +76,9 @@ func (fs *filesystem) isSameFile(ctx context.Context, f *file, attr source.Attr,
 		return attr.IsRegular()
 	case f.isHeld() && attr.Ino != old.Ino:
 		return false // even a number that is not stable holds while the file is open
+	case len(f.open.writers) > 0 && attr.Ino == 0:
+		held, err := f.anyWriter().Stat(ctx)
+		return err == nil && held.SameVersion(attr)
 	case len(f.open.writers) > 0:
 		return true
 	}

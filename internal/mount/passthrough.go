@@ -15,7 +15,8 @@ import (
 
 // passthrough is whether the kernel may read complete blobs by itself.
 type passthrough struct {
-	off           string // the reason, or "" if it is on; fixed once the mount serves
+	off           string       // the reason, or "" if it is on; fixed once the mount serves
+	opens, bytes  atomic.Int64 // for status
 	pinned        atomic.Int64
 	warned, stuck sync.Once
 }

@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"context"
 	"sync"
 
@@ -105,7 +106,7 @@ func (fs *filesystem) list(ctx context.Context, f *file, h *dirHandle) error {
 	dot := func(name string, dir *file) source.Entry {
 		dir.mu.Lock()
 		defer dir.mu.Unlock()
-		return source.Entry{Name: name, Type: unix.S_IFDIR, Ino: dir.version.Ino}
+		return source.Entry{Name: name, Type: unix.S_IFDIR, Ino: cmp.Or(dir.version.Ino, dir.number)}
 	}
 	parent := r.last.dir
 	if parent == nil {

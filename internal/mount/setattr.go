@@ -145,7 +145,9 @@ func (fs *filesystem) setMetadata(ctx context.Context, f *file, r *route, change
 	if !fs.tree.isOrphan(f) {
 		return fs.alter(ctx, f, alteration{from: r.path, to: r.path, setsMtime: change.Mtime != nil, apply: func() error {
 			if via != nil {
-				return via.SetAttr(ctx, change)
+				if err := via.SetAttr(ctx, change); !errors.Is(err, source.ErrByPathOnly) {
+					return err
+				}
 			}
 			return fs.writable.SetAttr(ctx, r.path, change)
 		}})

@@ -14,7 +14,8 @@ import (
 
 // A file is one file, folder or other object of the source that the kernel knows.
 type file struct {
-	isFolder bool // never changes
+	isFolder bool   // never changes
+	number   uint64 // its inode number, if the source has none; never changes
 
 	// Guarded by tree.mu.
 	links    []link // newest first; an orphan keeps its last
@@ -72,7 +73,7 @@ type tree struct {
 }
 
 func newTree(top source.Attr) *tree {
-	root := &file{isFolder: true, version: content.Seen(top)}
+	root := &file{isFolder: true, number: fuse.FUSE_ROOT_ID, version: content.Seen(top)}
 	root.current = &face{id: fuse.FUSE_ROOT_ID, file: root, lookups: 1}
 	root.faces = []*face{root.current}
 	return &tree{
@@ -178,7 +179,8 @@ func (t *tree) enter(dir *file, name string, attr source.Attr) (f *file, isNew b
 			f = t.linked[attr.ID]
 		}
 		if isNew = f == nil; isNew {
-			f = &file{isFolder: attr.IsDir(), version: content.Seen(attr)}
+			t.lastID++
+			f = &file{isFolder: attr.IsDir(), number: t.lastID, version: content.Seen(attr)}
 		}
 		t.linkLocked(dir, name, f)
 	}
@@ -314,15 +316,3 @@ func (t *tree) swapNames(a, b link) {
 }
 
 func (l link) is(other link) bool { return l.dir == other.dir && l.name == other.name }
-
-// trusted returns the file that has the name l, if the kernel will still trust
-// that name in a moment.
-func (t *tree) trusted(l link) *file {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	f := l.dir.children[l.name]
-	if f == nil || time.Until(f.links[slices.IndexFunc(f.links, l.is)].expires) < 3*kernelSlack {
-		return nil
-	}
-	return f
-}

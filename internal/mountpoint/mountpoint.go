@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"github.com/moby/sys/mountinfo"
@@ -40,7 +41,8 @@ func Resolve(path string) (string, error) {
 	}
 }
 
-func within(inner, outer string) bool {
+// Within reports whether the path inner is outer, or lies under it.
+func Within(inner, outer string) bool {
 	return inner == outer || strings.HasPrefix(inner, strings.TrimSuffix(outer, "/")+"/")
 }
 
@@ -56,14 +58,14 @@ func CheckLayout(sourceDir, cacheDir, mountpoint string) error {
 	}
 	const elsewhere = "choose another mountpoint"
 	switch {
-	case within(cacheDir, mountpoint):
+	case Within(cacheDir, mountpoint):
 		return fmt.Errorf("%w: cache dir %s is inside the mountpoint %s; choose another --cache-dir", ErrLayout, cacheDir, mountpoint)
-	case within(mountpoint, filepath.Join(cacheDir, "cache")), within(mountpoint, filepath.Join(cacheDir, "graveyard")):
+	case Within(mountpoint, filepath.Join(cacheDir, "cache")), Within(mountpoint, filepath.Join(cacheDir, "graveyard")):
 		return fmt.Errorf("%w: mountpoint %s is inside the cache; %s", ErrLayout, mountpoint, elsewhere)
 	case sourceDir == "":
-	case within(sourceDir, mountpoint):
+	case Within(sourceDir, mountpoint):
 		return fmt.Errorf("%w: source %s is inside the mountpoint %s; %s", ErrLayout, sourceDir, mountpoint, elsewhere)
-	case within(mountpoint, sourceDir):
+	case Within(mountpoint, sourceDir):
 		return fmt.Errorf("%w: mountpoint %s is inside the source %s; %s", ErrLayout, mountpoint, sourceDir, elsewhere)
 	}
 	return nil
@@ -130,6 +132,17 @@ func fusermount() (string, error) {
 		}
 	}
 	return "", errors.New("fusermount3 is missing; install the fuse3 package, or run as root")
+}
+
+// CheckAllowOther explains why this user cannot let others in, if wanted and so.
+func CheckAllowOther(wanted bool) error {
+	if !wanted || os.Geteuid() == 0 {
+		return nil
+	}
+	if conf, _ := os.ReadFile("/etc/fuse.conf"); !regexp.MustCompile(`(?m)^\s*user_allow_other`).Match(conf) {
+		return errors.New("--allow-other is for root; run as root, or add user_allow_other to /etc/fuse.conf")
+	}
+	return nil
 }
 
 // checkFUSE explains what keeps this user from mounting, if that can be foreseen.

@@ -38,3 +38,16 @@ func OpenGuest(dir string, log *slog.Logger) (*Root, error) {
 	top.Close()
 	return Open(Config{Dir: dir, Limits: ledger.DefaultLimits(), Rank: ledger.Guest, Log: log}, new(Service))
 }
+
+// Peek returns the space of a cache, and changes nothing.
+func Peek(dir string) (s Space, err error) {
+	top, err := OpenExisting(dir)
+	if err != nil {
+		return s, err
+	}
+	defer top.Close()
+	if s.Tally, err = ledger.Peek(top); err == nil {
+		s.Filesystem, err = Measure(top)
+	}
+	return s, err
+}

@@ -3,6 +3,7 @@ package root
 import (
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"sync/atomic"
 	"time"
@@ -10,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
@@ -17,9 +19,9 @@ import (
 // ErrNoSpace means that the limits allow nothing more to be stored.
 var ErrNoSpace = errors.New("cache is full")
 
-// The cap is the stop line. Culling starts at capCull percent of it, and goes
-// on down to capRun.
-const capCull, capRun = 95, 90
+// The cap is the stop line. Culling starts at CapCull percent of it, and goes
+// on down to CapRun.
+const CapCull, CapRun = 95, 90
 
 // A Gauge is one resource of the filesystem. A Total of 0 means that the
 // filesystem does not count it, and its limits do not apply.
@@ -93,12 +95,24 @@ func (s Space) Stopped() bool {
 
 // NeedsCulling reports whether a cull limit is passed.
 func (s Space) NeedsCulling() bool {
-	return s.over(s.Wanted, s.Limits.Blocks.Cull, s.Limits.Files.Cull, capCull) != ledger.Amount{}
+	return s.over(s.Wanted, s.Limits.Blocks.Cull, s.Limits.Files.Cull, CapCull) != ledger.Amount{}
 }
 
 // Excess returns what must be culled to get back to the run limits.
 func (s Space) Excess() ledger.Amount {
-	return s.over(s.Wanted, s.Limits.Blocks.Run, s.Limits.Files.Run, capRun)
+	return s.over(s.Wanted, s.Limits.Blocks.Run, s.Limits.Files.Run, CapRun)
+}
+
+// Capacity returns about how much the cache can hold without being culled.
+func (s Space) Capacity() int64 {
+	capacity := int64(math.MaxInt64)
+	if s.Blocks.Total > 0 {
+		capacity = s.Used() + (s.Blocks.Free-s.Blocks.Mark(s.Limits.Blocks.Run))*s.BlockSize
+	}
+	if size := s.Limits.MaxSize; size > 0 {
+		capacity = min(capacity, size/100*CapRun)
+	}
+	return max(capacity-layout.Fans*4096, 0) // a volume's folders
 }
 
 // Lagging reports whether the filesystem, and not the cap, sets the Excess, and

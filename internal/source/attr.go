@@ -21,7 +21,7 @@ func (t Time) Time() time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
 
 // An ID tells a file from the others of a source.
 type ID struct {
-	Ino   uint64 // unique across the source's filesystems
+	Ino   uint64 // unique across the source's filesystems; 0 if it has no numbers
 	Birth int64  // tells apart the files that reuse Ino; 0 if unknown
 }
 

@@ -6,6 +6,7 @@ package source
 
 import (
 	"context"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -76,4 +77,9 @@ func Join(dir, name string) string {
 		return name
 	}
 	return dir + "/" + name
+}
+
+// ValidName reports whether a folder can have an entry called name.
+func ValidName(name string) bool {
+	return name != "" && name != "." && name != ".." && len(name) <= unix.NAME_MAX && !strings.ContainsAny(name, "/\x00")
 }

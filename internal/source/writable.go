@@ -2,6 +2,7 @@ package source
 
 import (
 	"context"
+	"fmt"
 
 	"golang.org/x/sys/unix"
 )
@@ -25,6 +26,9 @@ type Writable interface {
 	// SyncPath is fsync on a file or a folder.
 	SyncPath(ctx context.Context, path string) error
 }
+
+// ErrByPathOnly means that a Changer cannot make a change, and Writable.SetAttr can.
+var ErrByPathOnly = fmt.Errorf("it takes a path: %w", unix.EOPNOTSUPP)
 
 // A Changer is an open file whose attributes can be set.
 type Changer interface {
