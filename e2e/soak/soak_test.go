@@ -13,9 +13,11 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -195,13 +197,20 @@ func (h *harness) recover() error {
 			committed = append(committed, name)
 		}
 	}
-	before := h.spy.BytesRead()
+	var missed atomic.Bool // other files may be fetched ahead meanwhile
+	h.spy.SetHook(func(op spyfs.Op, name string) syscall.Errno {
+		if op == spyfs.Read && slices.Contains(committed, name) {
+			missed.Store(true)
+		}
+		return 0
+	})
+	defer h.spy.SetHook(nil)
 	for _, name := range committed {
 		if wrong, err := h.check(name, 0, largeSize); wrong != nil || err != nil {
 			return errors.Join(wrong, err)
 		}
 	}
-	if h.hits.Add(int64(len(committed))); h.spy.BytesRead() != before {
+	if h.hits.Add(int64(len(committed))); missed.Load() {
 		return errors.New("what was committed did not hit")
 	}
 	names := []string{fmt.Sprint("edited", h.random.IntN(editedFiles)), fmt.Sprint("swapped", h.random.IntN(swappedFiles))}

@@ -8,7 +8,6 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -50,7 +49,7 @@ func (ms *Mounts) Close() {
 }
 
 func (ms *Mounts) reach(ctx context.Context, info *mountinfo.Info) (*Mount, error) {
-	if m := ms.found[Socket(info)]; m != nil {
+	if m := ms.found[socketPrefix(info)]; m != nil {
 		return m, nil
 	}
 	m := &Mount{info: info}
@@ -59,7 +58,7 @@ func (ms *Mounts) reach(ctx context.Context, info *mountinfo.Info) (*Mount, erro
 	if err := call(ctx, m, Request{Op: OpStatus}, &m.Status); err != nil {
 		return nil, fmt.Errorf("the mount on %s does not answer (%w); it may be another user's, or its process has ended", info.Mountpoint, err)
 	}
-	ms.found[Socket(info)] = m
+	ms.found[socketPrefix(info)] = m
 	return m, nil
 }
 
@@ -114,14 +113,7 @@ func (m *Mount) dial() (*control.Conn, error) {
 		m.idle = m.idle[:last]
 		return conn, nil
 	}
-	// Anyone can take an abstract name, so it must be the mounting user who has.
-	_, owner, _ := strings.Cut(m.info.VFSOptions, "user_id=")
-	owner, _, _ = strings.Cut(owner, ",")
-	conn, err := control.DialAbstract(Socket(m.info))
-	if err == nil && strconv.Itoa(conn.UID()) != owner {
-		return nil, errors.Join(errors.New("another user has its socket"), conn.Close())
-	}
-	return conn, err
+	return dialSocket(m.info)
 }
 
 // answerLimit is how long a mount may take to describe itself.

@@ -6,15 +6,6 @@
 // are JSON, in the lines of package control.
 package manage
 
-import (
-	"fmt"
-
-	"github.com/moby/sys/mountinfo"
-)
-
-// Socket returns the name of the socket of a mount.
-func Socket(m *mountinfo.Info) string { return fmt.Sprintf("@cachefilesd-go/%d:%d", m.Major, m.Minor) }
-
 // An Op is a kind of request.
 type Op string
 

@@ -150,6 +150,7 @@ func (m *Mount) serve(cfg Config) error {
 	if err != nil {
 		return fmt.Errorf("mounting failed: %s", strings.TrimSpace(err.Error()))
 	}
+	mountpoint.KeepFromChildren()
 	if m.fs.passthrough.off = "it was turned off"; cfg.Passthrough == nil || *cfg.Passthrough {
 		m.fs.passthrough.off = m.fs.probePassthrough(r)
 	}
@@ -164,7 +165,7 @@ func (m *Mount) serve(cfg Config) error {
 	if err == nil && info != nil {
 		bdi := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor)
 		_ = os.WriteFile(bdi, []byte(strconv.Itoa(readAheadKB)), 0) // needs root, and is only for speed
-		m.socket, err = control.ServeAbstract(manage.Socket(info), m.answer)
+		m.socket, err = control.ServeAbstract(manage.NewSocket(info), m.answer)
 	}
 	if m.socket == nil {
 		cfg.Log.Warn("status, warm, evict and pin cannot reach this mount", "cause", err)

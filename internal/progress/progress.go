@@ -35,7 +35,7 @@ func Start(label string, total int64) *Meter {
 	if term.IsTerminal(int(os.Stderr.Fd())) {
 		bars := mpb.New(mpb.WithOutput(os.Stderr), mpb.WithWidth(30))
 		m.out, m.bar = bars, bars.AddBar(max(total, 1), mpb.BarRemoveOnComplete(),
-			mpb.PrependDecorators(decor.Name(label+" ")),
+			mpb.PrependDecorators(decor.Name(label)),
 			mpb.AppendDecorators(decor.Any(func(decor.Statistics) string { return m.figures() })))
 		m.stop = func() {
 			m.bar.Abort(true)

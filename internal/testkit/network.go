@@ -117,7 +117,7 @@ func NewSSHD(t testing.TB, roundTrip time.Duration) *SSHD {
 	Check(t, os.MkdirAll("/run/sshd", 0o755)) // it insists on this empty folder
 	Shell(t, dir, "for key in host client; do ssh-keygen -q -t ed25519 -N '' -f $key; done; echo \"server $(cat host.pub)\" >known")
 	WriteFile(t, dir+"/sshd_config", fmt.Appendf(nil, "HostKey %[1]s/host\nAuthorizedKeysFile %[1]s/client.pub\nStrictModes no\n"+
-		"UsePAM no\nPasswordAuthentication no\nSubsystem sftp internal-sftp\nLogLevel QUIET\n", dir))
+		"AllowUsers root\nUsePAM no\nPasswordAuthentication no\nSubsystem sftp internal-sftp\nLogLevel QUIET\n", dir))
 	s := &SSHD{Key: dir + "/client", Config: dir + "/ssh_config"}
 	s.Link = NewLink(t, roundTrip, func() (net.Conn, error) {
 		ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)

@@ -13,6 +13,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
 )
 
 // An Op is a kind of request.
@@ -81,6 +83,7 @@ func Mount(served, dir string, opts Options) (*FS, error) {
 	if s.server, err = fuse.NewServer(s, dir, &mountOpts); err != nil {
 		return nil, err
 	}
+	mountpoint.KeepFromChildren()
 	go s.server.Serve()
 	return s, s.server.WaitMount()
 }
