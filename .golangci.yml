@@ -26,6 +26,8 @@ linters:
       require-explanation: true
       require-specific: true
     thelper:
+      test:
+        begin: false # scenarios in tables take t, and a failure should point into them
       tb:
         name: false
   exclusions:

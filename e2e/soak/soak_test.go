@@ -172,6 +172,7 @@ func (h *harness) crash(cut bool) (violation error) {
 	ended.Store(true)
 	load.Wait()
 	if cut {
+		tk.Unmount(h.t, h.mounts[0].Dir) // a dead mount holds on to its passthrough files
 		h.loop.Unmount()
 		h.loop.Mount()
 	}

@@ -232,7 +232,7 @@ func (fs *filesystem) alter(ctx context.Context, f *file, a alteration) error {
 	}
 	o, err := fs.stat(ctx, a.to, source.Fresh)
 	if err != nil {
-		return nil //nolint:nilerr // the change is made; the next look will find out the rest
+		return nil // the change is made; the next look will find out the rest
 	}
 	if !vouched || !mayBeUntouched(before.Attr, o.attr, a.setsMtime) {
 		fs.observe(ctx, f, o, a.to)

@@ -147,13 +147,12 @@ func (fs *filesystem) newHandle(ctx context.Context, op *opening) *handle {
 }
 
 // dropIfRacy drops what was read while the file could change unnoticed.
-func (fs *filesystem) dropIfRacy(f *file) (dropped bool) {
-	if dropped = f.racy; dropped {
+func (fs *filesystem) dropIfRacy(f *file) {
+	if f.racy {
 		f.pages++
 		f.open.content.Forget()
 	}
 	f.racy = f.version.Coarse() && time.Now().Before(f.version.Settles)
-	return dropped
 }
 
 func (fs *filesystem) attach(op *opening) *handle {

@@ -32,10 +32,10 @@ func (fs *filesystem) rename(ctx context.Context, m *move, from, to link, flags 
 	fromPath, toPath := m.paths[0], m.paths[1]
 	exchange := flags&unix.RENAME_EXCHANGE != 0
 	rename := func() error { return fs.writable.Rename(ctx, fromPath, toPath, flags) }
-	switch {
-	case moved == nil:
+	switch moved {
+	case nil:
 		return unix.ESTALE
-	case moved == target: // two names of one file, which the kernel knows by two faces
+	case target: // two names of one file, which the kernel knows by two faces
 		return rename()
 	}
 	// Nobody else takes two files' locks, and no other move has either of these.

@@ -10,11 +10,10 @@ import (
 )
 
 func (fs *filesystem) GetXAttr(cancel <-chan struct{}, h *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
-	// The kernel asks for this before each write and exec. On a nosuid mount, it
-	// would grant nothing.
-	if name == "security.capability" {
+	switch name {
+	case "security.capability": // asked for before each write and exec; on a nosuid mount it grants nothing
 		return 0, fuse.ENOATTR
-	} else if name == "security.selinux" { // at this answer, ls stops asking about each file
+	case "security.selinux": // at this answer, ls stops asking about each file
 		return 0, fuse.ENOTSUP
 	}
 	value, status := atPath(fs, newRequest(cancel, h), func(ctx context.Context, path string) ([]byte, error) {

@@ -21,7 +21,10 @@ var ErrNoSpace = errors.New("cache is full")
 
 // The cap is the stop line. Culling starts at CapCull percent of it, and goes
 // on down to CapRun.
-const CapCull, CapRun = 95, 90
+const (
+	CapCull = 95
+	CapRun  = 90
+)
 
 // A Gauge is one resource of the filesystem. A Total of 0 means that the
 // filesystem does not count it, and its limits do not apply.

@@ -40,7 +40,7 @@ func (t *text) heading(line string) {
 }
 
 func (t *text) row(label, value string) {
-	fmt.Fprintf(t, "  %-12s %s\n", label, logging.Printable(value))
+	_, _ = fmt.Fprintf(t, "  %-12s %s\n", label, logging.Printable(value))
 }
 
 // String lays the report out for people.
