@@ -28,9 +28,15 @@ test-kernel:
 	scripts/fetch-kernel $(KERNEL_TREE)
 	KERNEL_TREE=$(KERNEL_TREE) go test -count=1 -tags kernel ./e2e/kernel
 
-# 1,000 kills and 100 power cuts, half of each on ext4 and half on XFS.
+# 1,000 kills and 100 power cuts, half of each on ext4 and half on XFS, and
+# each errno from each call on the cache.
 soak:
+	go test -count=1 -timeout 1h ./culling -run TestEveryCallFailsInTurn -sweep.all
 	go test -count=1 -timeout 2h -v ./e2e/soak -soak.kills 500 -soak.cuts 50
+
+# Rewrites the figures in docs/performance.md. Needs root, rclone, sshfs, sshd and 10 GB.
+bench:
+	go test -count=1 -timeout 1h -v -tags bench ./bench
 
 lint:
 	go vet -tags kernel,manpages,bench ./...

@@ -2,6 +2,7 @@ package culling_test
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -83,15 +84,20 @@ func (s *sweep) work() {
 	}
 }
 
+var everyFault = flag.Bool("sweep.all", false, "fail each call with each errno, not with one of them")
+
 func TestEveryCallFailsInTurn(t *testing.T) {
 	dir := tk.CacheDir(t)
-	for _, fault := range []error{unix.EIO, unix.ENOSPC, unix.EMFILE, disk.ErrShortCount} {
+	for i, fault := range []error{unix.EIO, unix.ENOSPC, unix.EMFILE, disk.ErrShortCount} {
 		// A call is known by its kind and how many of that kind came before, which
 		// holds better than a plain count where goroutines overlap.
 		calls := runSweep(t, dir, "", 0, nil)
 		failed := 0
 		for op, count := range calls {
 			for n := 1; n <= count && (op == "read" || op == "write" || !errors.Is(fault, disk.ErrShortCount)); n++ {
+				if !*everyFault && n%3 != i && !errors.Is(fault, disk.ErrShortCount) {
+					continue
+				}
 				t.Run(fmt.Sprint(fault, "/", op, "/", n), func(t *testing.T) { runSweep(t, dir, op, n, fault) })
 				failed++
 			}

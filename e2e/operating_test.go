@@ -108,7 +108,7 @@ func TestInstall(t *testing.T) {
 	tk.WriteFile(t, dir+"/journey", []byte(journey))
 	commit := strings.TrimSpace(tk.Run(t, "git", "rev-parse", "HEAD"))
 	tk.Shell(t, "..", "make package ARCHES=$(go env GOARCH) DIST="+dir+"/dist; git clone -q file://$PWD "+dir+"/clone")
-	tk.Shell(t, dir, "cd clone; GOBIN="+dir+"/gobin GOFLAGS=-buildvcs=true go install ./cmd/cachefilesd-go; cd ..; rm -rf clone; ls dist/*.rpm dist/*.tar.gz")
+	tk.Shell(t, dir, "cd clone; GOBIN="+dir+"/gobin CGO_ENABLED=0 go install -buildvcs=true -trimpath ./cmd/cachefilesd-go; cd ..; rm -rf clone; ls dist/*.rpm dist/*.tar.gz")
 	tk.WriteFile(t, dir+"/script", []byte(`set -x
 		for top in usr etc var; do
 			mkdir -p upper/$top work/$top; mount -t overlay none /$top -o lowerdir=/$top,upperdir=$PWD/upper/$top,workdir=$PWD/work/$top

@@ -275,7 +275,7 @@ func TestSoakCanFail(t *testing.T) {
 			overlay, err := json.Marshal(map[string]map[string]string{"Replace": {original: dir + "/mutant.go"}})
 			tk.Check(t, err)
 			tk.WriteFile(t, dir+"/overlay", overlay)
-			tk.Run(t, "go", "build", "-overlay", dir+"/overlay", "-o", dir+"/mutant", "../../cmd/cachefilesd-go")
+			tk.Run(t, "env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-overlay", dir+"/overlay", "-o", dir+"/mutant", "../../cmd/cachefilesd-go")
 			err = newHarness(t, dir+"/mutant", "ext4").run(0, 60)
 			if err == nil {
 				t.Fatal("the harness noticed nothing")

@@ -112,6 +112,8 @@ func (l *Loop) Mount() {
 func (l *Loop) Unmount() {
 	l.t.Helper()
 	Eventually(l.t, "the loop filesystem is unmounted", func() bool { return unix.Unmount(l.Dir, 0) == nil })
+	// Another test's mount namespace may have a copy, which the next Mount would join.
+	Eventually(l.t, "the loop device is free", func() bool { return Run(l.t, "losetup", "-j", l.Image) == "" })
 }
 
 // CutPower drops all that is not durable, and fails every call from then on.

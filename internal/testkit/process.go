@@ -63,7 +63,7 @@ func build(t testing.TB, race bool) string {
 	}
 	cmd := exec.Command("go", "build", fmt.Sprint("-race=", race), "-o", path, "github.com/cachefilesd-go/cachefilesd-go/cmd/cachefilesd-go")
 	if !race {
-		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=0", "GOFLAGS=-trimpath") // as the Makefile, which saves a build
 	}
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("go build: %v\n%s", err, out)
