@@ -11,7 +11,7 @@ description: |-
 depends: [fuse3]
 contents:
   - { src: "${TREE}/usr/bin/cachefilesd-go", dst: /usr/bin/cachefilesd-go, expand: true }
-  - { src: "${TREE}/usr/share/", dst: /usr/share/, expand: true }
+  - { src: "${TREE}/usr/share", dst: /usr/share, type: tree, expand: true }
   - { src: packaging/cachefilesd-go.conf, dst: /etc/cachefilesd-go.conf, type: config|noreplace }
   # Debian 12 keeps these two outside /usr; RPM distributions do not.
   - { src: packaging/cachefilesd-go.service, dst: /lib/systemd/system/cachefilesd-go.service, packager: deb }
