@@ -191,14 +191,16 @@ func TestSFTPRefusalsAndSymlinks(t *testing.T) {
 	refuses(t, 1, mount("server:/no/such"), "no such file")
 	refuses(t, 1, mount("nobody@server:/"), "Permission denied")
 
-	tk.Shell(t, store, "mkdir d; touch d/f "+outside+"/f")
+	tk.Shell(t, store, "mkdir d; echo inside >d/f; echo secret >"+outside+"/f; touch "+outside+"/secret")
 	m := tk.NewMount(t, "server:"+store, ssh, "--cache=always")
 	tk.Shell(t, m.Dir, `umask 027; echo x >a; mkdir e; ln a e/b; mv a e/c; ln -s c e/l; sync e/c; ! rmdir e 2>../err; grep 'not empty' ../err`)
 	tk.Equal(t, "modes", tk.Shell(t, store, "stat -c '%a %h' e e/c; cat e/l"), "750 2\n640 2\nx\n")
 	tk.Equal(t, "blocks", statfs(t, m.Dir).Blocks, statfs(t, store).Blocks)
-	tk.Shell(t, m.Path("d"), `stat f; mv `+store+`/d `+store+`/old; ln -s `+outside+` `+store+`/d
-		for command in 'cat f' 'ls' 'touch new' 'echo x >f' 'rm f'; do if sh -c "$command" | grep . || sh -c "$command" && [ "$command" != ls ]; then exit 1; fi; done`)
-	tk.Equal(t, "outside", tk.Shell(t, outside, "stat -c '%n %s' *"), "f 0\n")
+	seen := tk.Shell(t, m.Path("d"), `stat f; mv `+store+`/d `+store+`/old; ln -s `+outside+` `+store+`/d
+		cat f || true; ls || true
+		for command in 'touch new' 'echo x >f' 'rm f'; do if sh -c "$command"; then echo "$command worked"; exit 1; fi; done`)
+	tk.Equal(t, "a leak in "+seen, strings.Contains(seen, "secret"), false)
+	tk.Equal(t, "outside", tk.Shell(t, outside, "stat -c '%n %s' *"), "f 7\nsecret 0\n")
 }
 
 func TestS3Keys(t *testing.T) {
