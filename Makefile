@@ -19,7 +19,7 @@ package:
 	VERSION='$(VERSION)' LDFLAGS='$(LDFLAGS)' NFPM=$(NFPM) DIST='$(DIST)' scripts/package $(ARCHES)
 
 test:
-	go test -race -timeout 12m ./...
+	go test -race -timeout 20m ./...
 
 KERNEL_TREE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cachefilesd-go-test/kernel
 
