@@ -66,6 +66,11 @@ func dropPages(t *testing.T) {
 	t.Helper()
 	unix.Sync()
 	tk.Check(t, os.WriteFile("/proc/sys/vm/drop_caches", []byte("1"), 0))
+	// A virtual machine hands idle memory back to its host, and is slow to get it
+	// again. Without this, the contender after a slow one would pay for that.
+	touched, err := unix.Mmap(-1, 0, bigSize*3/2, unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE)
+	tk.Check(t, err)
+	tk.Check(t, unix.Munmap(touched))
 }
 
 // newArena fills each contender's cache through the loads, which check every byte.

@@ -1,11 +1,13 @@
 package sftp
 
 import (
+	"bufio"
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
@@ -13,6 +15,8 @@ import (
 	"time"
 
 	"github.com/pkg/sftp"
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
@@ -26,6 +30,15 @@ const (
 	patience = 2 * time.Minute
 )
 
+const (
+	// maxUnanswered is how many bytes may be asked for at once. ssh's window lets
+	// only 2 MiB travel; the rest would queue ahead of every other answer.
+	maxUnanswered = 2 << 20
+	// pipeSize gives ssh room to pass on a burst. What it must hold back goes in a
+	// buffer that it copies each time it grows, which slows a transfer to a crawl.
+	pipeSize = 1 << 20
+)
+
 // A session is one run of ssh.
 type session struct {
 	*sftp.Client
@@ -33,6 +46,8 @@ type session struct {
 
 	mu       sync.Mutex
 	lastWord string // the last line that ssh has printed
+
+	unanswered *semaphore.Weighted // bytes of reads
 }
 
 func (s *session) Write(p []byte) (int, error) {
@@ -73,7 +88,7 @@ type link struct {
 
 func (l *link) dial(options ...string) (*session, error) {
 	cmd := exec.CommandContext(l.open, l.command[0], slices.Concat(l.command[1:], options, l.address.args())...)
-	s := &session{ended: make(chan struct{})}
+	s := &session{unanswered: semaphore.NewWeighted(maxUnanswered), ended: make(chan struct{})}
 	cmd.Stderr, cmd.WaitDelay = s, time.Second
 	in, err := cmd.StdinPipe()
 	if err != nil {
@@ -86,7 +101,12 @@ func (l *link) dial(options ...string) (*session, error) {
 	if err := cmd.Start(); err != nil {
 		return nil, fmt.Errorf("%w; install OpenSSH's client", err)
 	}
-	if s.Client, err = sftp.NewClientPipe(out, in, sftp.UseConcurrentWrites(true)); err != nil {
+	if pipe, ok := out.(*os.File); ok {
+		if raw, err := pipe.SyscallConn(); err == nil { // all this is only for speed
+			_ = raw.Control(func(fd uintptr) { _, _ = unix.FcntlInt(fd, unix.F_SETPIPE_SZ, pipeSize) })
+		}
+	}
+	if s.Client, err = sftp.NewClientPipe(bufio.NewReaderSize(out, pipeSize), in, sftp.UseConcurrentWrites(true)); err != nil {
 		defer time.AfterFunc(time.Second, func() { _ = cmd.Process.Kill() }).Stop()
 		_ = cmd.Wait() // what it has printed says more than its status
 		return nil, s.cause(err.Error())

@@ -242,7 +242,12 @@ func (f *file) result(err error) error {
 	return errnoOf(err)
 }
 
-func (f *file) ReadAt(_ context.Context, p []byte, off int64) (int, error) {
+func (f *file) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
+	share := int64(min(len(p), maxUnanswered))
+	if err := f.session.unanswered.Acquire(ctx, share); err != nil {
+		return 0, err
+	}
+	defer f.session.unanswered.Release(share)
 	n, err := f.handle.ReadAt(p, off)
 	if err == io.EOF { //nolint:errorlint // a wrapped one is the pipe's
 		return n, err
