@@ -59,8 +59,7 @@ func TestSwappedFolderTakesNoWrite(t *testing.T) {
 	tk.Shell(t, src, "mkdir -m 777 d; touch d/f; chmod 777 "+outside+"; touch "+outside+"/f")
 	m := tk.NewMount(t, src, "--allow-other", "--cache=always")
 	tk.Shell(t, m.Path("d"), users+`stat f; mv `+src+`/d `+src+`/old; ln -s `+outside+` `+src+`/d
-		for command in 'touch new' 'mkdir new' 'echo x >f' 'chmod 0 f' 'mv f g' 'rm f'; do
-			if sh -c "$command" || alice sh -c "$command"; then exit 1; fi
-		done`)
+		alice touch new; echo x >f; chmod 0 f; mv f g`)
+	tk.Equal(t, "the folder that was opened", tk.Shell(t, src, "stat -c '%n %a %u' old/*"), "old/g 0 0\nold/new 644 1001\n")
 	tk.Equal(t, "outside", tk.Shell(t, outside, "stat -c '%n %a %s' *"), "f 644 0\n")
 }

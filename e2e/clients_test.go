@@ -43,10 +43,9 @@ func (b backend) mount(t *testing.T, store string, flags ...string) *tk.Mount {
 
 // closeToOpen lists the ways to ask for close-to-open consistency.
 var closeToOpen = map[string][]string{
-	"none":           {"--cache", "none"},
-	"auto":           nil,
-	"no-passthrough": {"--passthrough=false"},
-	"always-cto":     {"--cache", "always", "--cto"},
+	"none":       {"--cache", "none"},
+	"auto":       nil,
+	"always-cto": {"--cache", "always", "--cto"},
 }
 
 // clients are two machines that share a store.

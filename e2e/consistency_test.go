@@ -8,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -30,7 +29,6 @@ func (c clients) warm(t *testing.T, name string, size int) (data string, held *o
 	t.Helper()
 	data = put(t, c.store+"/"+name, size)
 	c.a.Reads(name, data)
-	time.Sleep(50 * time.Millisecond) // makes passthrough likely; the story holds either way
 	return data, tk.Open(t, c.a.Path(name), os.O_RDONLY)
 }
 

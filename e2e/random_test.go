@@ -90,10 +90,10 @@ func randomOp(r *rand.Rand, held *[]*os.File) (what string, do func(root string)
 }
 
 func TestRandomOperationsAgainstAPlainFolder(t *testing.T) {
-	for seed, mode := range []string{"auto", "no-passthrough", "none", "auto"} {
-		t.Run(fmt.Sprint(mode, "-", seed), func(t *testing.T) {
+	for seed, flags := range [][]string{nil, {"--passthrough"}, {"--cache=none"}, nil} {
+		t.Run(fmt.Sprint(seed, flags), func(t *testing.T) {
 			t.Parallel()
-			c, model := newClients(t, plainFolder, closeToOpen[mode]...), tk.Scratch(t)
+			c, model := newClients(t, plainFolder, flags...), tk.Scratch(t)
 			tk.Shell(t, "/", "mkdir {"+model+","+c.store+"}/{d,e}")
 			r := rand.New(rand.NewPCG(uint64(seed), 0))
 			var held []*os.File

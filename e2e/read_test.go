@@ -182,7 +182,7 @@ func TestSignalsFailNoReader(t *testing.T) {
 func TestPassthroughReadsWithoutUs(t *testing.T) {
 	src := tk.Scratch(t)
 	data := put(t, src+"/f", 2<<20)
-	m := tk.NewMount(t, src)
+	m := tk.NewMount(t, src, "--passthrough")
 	m.NeedPassthrough()
 	m.Reads("f", data)
 	m.Restart()
@@ -237,12 +237,14 @@ func TestNothingResolvesOutsideTheSource(t *testing.T) {
 	m.Reads("dir/known", "inside")
 	dir := tk.Open(t, m.Path("dir"), os.O_RDONLY)
 	tk.Shell(t, src, "mv dir gone; ln -s "+outside+" dir")
-	for _, name := range []string{"known", "other"} {
-		if fd, err := unix.Openat(int(dir.Fd()), name, unix.O_RDONLY, 0); err == nil {
-			t.Errorf("opened %s as descriptor %d", name, fd)
-		}
-	}
-	if names, _ := dir.Readdirnames(-1); len(names) > 0 {
-		t.Errorf("listed %v", names)
-	}
+	fd, err := unix.Openat(int(dir.Fd()), "known", unix.O_RDONLY, 0)
+	tk.Check(t, err)
+	known := os.NewFile(uintptr(fd), "known")
+	defer known.Close()
+	tk.Equal(t, "content", readAt(t, known, 0, 100), "inside")
+	_, err = unix.Openat(int(dir.Fd()), "other", unix.O_RDONLY, 0)
+	tk.Is(t, err, unix.ENOENT)
+	names, err := dir.Readdirnames(-1)
+	tk.Check(t, err)
+	tk.Equal(t, "names", strings.Join(names, " "), "known")
 }

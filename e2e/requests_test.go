@@ -49,7 +49,7 @@ func TestFolderIsFetchedAheadOnlyWhileReadInOrder(t *testing.T) {
 	tk.Equal(t, "bytes fetched in all", s.BytesRead(), 600*1000)
 }
 
-func TestWarmOpenIsOneRevalidation(t *testing.T) {
+func TestWarmOpenIsOneOpenAndOneStat(t *testing.T) {
 	s := newServer(t, spyfs.Options{Timeout: time.Hour}) // so that the source's own look-ups do not count
 	names, data := s.folderOf(50)
 	m := tk.NewMount(t, s.Dir, "--entry-timeout=0", "--dir-entry-timeout=1h", "--attr-timeout=1h")
@@ -63,7 +63,7 @@ func TestWarmOpenIsOneRevalidation(t *testing.T) {
 	before, attrs := s.Count(), s.Count(spyfs.GetAttr)
 	readAll()
 	tk.Equal(t, "revalidations", s.Count(spyfs.GetAttr)-attrs, 50)
-	tk.Equal(t, "requests", s.Count()-before, 50)
+	tk.Equal(t, "requests", s.Count()-before, 2*50)
 }
 
 func TestWarmReadOnlyTreeNeedsNoRequest(t *testing.T) {

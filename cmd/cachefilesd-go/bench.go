@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/probe"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
@@ -28,7 +28,7 @@ rates. It only reads, and it removes its temporary cache afterwards.`,
 		Args: argCount(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			cfg := probe.Config{Scratch: scratch, Time: time.Duration(limit), Size: int64(size), Log: newLogger(false, false)}
-			if cfg.Policy, err = meta.Mode(mode).Policy(); err != nil {
+			if cfg.Policy, err = policy.Mode(mode).Policy(); err != nil {
 				return usagef("--cache: %w", err)
 			} else if limit == 0 || size == 0 {
 				return usagef("--time and --size must be more than 0")
@@ -52,7 +52,7 @@ rates. It only reads, and it removes its temporary cache afterwards.`,
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&scratch, "cache-dir", "", "folder to make the temporary cache in (default beside the default cache)")
-	flags.StringVar(&mode, "cache", string(meta.Auto), "the mode to measure: none, auto or always")
+	flags.StringVar(&mode, "cache", string(policy.Auto), "the mode to measure: none, auto or always")
 	flags.Var(&limit, "time", "about the longest to run")
 	flags.Var(&size, "size", "the most to read of each kind of file, each way")
 	src.add(flags)

@@ -6,11 +6,11 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
-// consistencyFlags are the flags of mount that make its meta.Policy.
+// consistencyFlags are the flags of mount that make its policy.Policy.
 type consistencyFlags struct {
 	mode, inval                     string
 	attr, entry, dirEntry, negative units.Duration
@@ -19,22 +19,22 @@ type consistencyFlags struct {
 }
 
 func (f *consistencyFlags) add(flags *pflag.FlagSet) {
-	flags.StringVar(&f.mode, "cache", string(meta.Auto), "how long metadata is trusted: none, auto (1s) or always (24h, for data that does not change)")
+	flags.StringVar(&f.mode, "cache", string(policy.Auto), "how long metadata is trusted: none, auto (1s) or always (24h, for data that does not change)")
 	flags.Var(&f.attr, "attr-timeout", "how long attributes are trusted (default by --cache)")
 	flags.Var(&f.entry, "entry-timeout", "how long the name of a file is trusted (default by --cache)")
 	flags.Var(&f.dirEntry, "dir-entry-timeout", "how long the name of a folder is trusted (default by --cache)")
 	flags.Var(&f.negative, "negative-timeout", "how long a name is trusted to be missing (default 0)")
 	flags.StringArrayVar(&f.rules, "rule", nil, "timeouts for the files that match, as `GLOB=DURATION`; may be repeated")
 	flags.BoolVar(&f.closeToOpen, "cto", false, "close-to-open: every open asks the source (default true, but false for --cache always)")
-	flags.StringVar(&f.inval, "inval", string(meta.InvalMtime), "when an open file's pages are dropped: size, mtime or explicit")
+	flags.StringVar(&f.inval, "inval", string(policy.InvalMtime), "when an open file's pages are dropped: size, mtime or explicit")
 }
 
-func (f *consistencyFlags) policy(flags *pflag.FlagSet) (meta.Policy, error) {
-	p, err := meta.Mode(f.mode).Policy()
+func (f *consistencyFlags) policy(flags *pflag.FlagSet) (policy.Policy, error) {
+	p, err := policy.Mode(f.mode).Policy()
 	if err != nil {
 		return p, usagef("--cache: %w", err)
 	}
-	if p.Inval, err = meta.ParseInval(f.inval); err != nil {
+	if p.Inval, err = policy.ParseInval(f.inval); err != nil {
 		return p, usagef("--inval: %w", err)
 	}
 	override := func(name string, timeout *time.Duration, value units.Duration) {

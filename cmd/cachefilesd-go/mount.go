@@ -12,11 +12,11 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/culling"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/background"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mountopts"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -77,7 +77,7 @@ func (f *mountFlags) add(flags *pflag.FlagSet) {
 	flags.StringArrayVar(&f.include, "include", nil, "store only the files that match `GLOB`; may be repeated")
 	flags.StringArrayVar(&f.exclude, "exclude", nil, "never store the files that match `GLOB`; may be repeated")
 	flags.BoolVar(&f.cache.VerifyReads, "verify-reads", false, "check every hit against its hash; turns passthrough off")
-	flags.BoolVar(&f.passthrough, "passthrough", true, "let the kernel read whole cached files by itself")
+	flags.BoolVar(&f.passthrough, "passthrough", false, "let the kernel read whole cached files by itself; their readers then miss changes (default true for S3 only)")
 	f.source.add(flags)
 	flags.StringVar(&f.metricsAddr, "metrics-addr", "", "serve Prometheus metrics on `HOST:PORT`")
 	flags.StringArrayVarP(&f.options, "options", "o", nil, "flags as fstab has them, such as ro,max_size=10G")
@@ -115,7 +115,7 @@ func (f *mountFlags) resolve(flags *pflag.FlagSet, target string) (err error) {
 	return err
 }
 
-func addPatterns(to *meta.Patterns, flag string, patterns []string) error {
+func addPatterns(to *policy.Patterns, flag string, patterns []string) error {
 	for _, pattern := range patterns {
 		if err := to.Add(pattern); err != nil {
 			return usagef("--%s: %w", flag, err)

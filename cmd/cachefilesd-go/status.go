@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/manage"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/status"
 )
 

@@ -46,10 +46,7 @@ func (s *Shelf) PinnedBy(key string) (pin string, ok bool) {
 
 // LoadPins reads the volume's list.
 func (s *Shelf) LoadPins() error {
-	list, err := readCompanion(s.dir, layout.PinList, maxPinList)
-	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errDamaged) {
-		err = nil
-	}
+	list, err := s.ReadList(layout.PinList, maxPinList)
 	s.pins.set = map[string]bool{}
 	for entry := range strings.SplitSeq(string(list), "\x00") {
 		if key, ok := strings.CutPrefix(entry, "/"); ok {
@@ -84,24 +81,12 @@ func (s *Shelf) SetPinned(prefixes []string, pinned bool) error {
 	return steps[1]()
 }
 
-func (s *Shelf) savePins(list []string) error {
-	defer func() { _ = s.root.Check(s.root.Ledger.Doubt()) }() // cheaper than to count so rare a file
-	if len(list) == 0 {
-		_, err := s.remove(layout.PinList)
-		return errors.Join(err, s.dir.Sync())
+func (s *Shelf) savePins(keys []string) error {
+	var list []byte
+	for _, key := range keys {
+		list = append(append(append(list, '/'), key...), 0)
 	}
-	file, err := s.dir.Temp(".")
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	if err := errors.Join(file.Share(), file.Write([]byte("/"+strings.Join(list, "\x00/")+"\x00"), 0), file.Sync()); err != nil {
-		return err
-	}
-	if err := s.link(file, layout.SpareName); err != nil {
-		return err
-	}
-	return errors.Join(s.dir.Rename(layout.SpareName, s.dir, layout.PinList), s.dir.Sync())
+	return s.writeList(layout.PinList, list)
 }
 
 // markAll makes the marks on the blobs agree with the list.

@@ -96,24 +96,7 @@ func (d *draft) writeCompanion(record []byte) error {
 	if err != nil {
 		return err
 	}
-	return d.naming(func() error {
-		spare := at.folder() + "/" + layout.SpareName
-		if err := s.link(file, spare); err != nil {
-			return err
-		}
-		s.root.Record(ledger.Change{Named: ledger.Amount{Bytes: info.Allocated, Files: 1}})
-		old, err := s.dir.StatName(at.companion())
-		if err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-		if err := s.dir.Rename(spare, s.dir, at.companion()); err != nil {
-			return err
-		}
-		if old.Linked {
-			s.recordFreed(ledger.Amount{Bytes: old.Allocated, Files: 1})
-		}
-		return nil
-	})
+	return d.naming(func() error { return s.replace(file, info, at.folder()+"/"+layout.SpareName, at.companion()) })
 }
 
 // link names file path, in place of whatever is there.

@@ -103,3 +103,6 @@ func encode(key, plain, encoded, hashed string) string {
 
 // PinList is the file in a volume's folder that lists its pinned paths.
 const PinList = "Spins"
+
+// NumberList is the file in a volume's folder that has the inode numbers which a mount must remember.
+const NumberList = "Sinodes"

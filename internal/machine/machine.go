@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/looplab/fsm"
 )
@@ -41,6 +42,17 @@ func Define[S, E ~string](name string, initial S, rules []Rule[S, E]) *Spec[S, E
 
 // New returns a machine in the initial state.
 func (s *Spec[S, E]) New() Machine[S, E] { return Machine[S, E]{spec: s, state: s.initial} }
+
+// Next returns the state that event leads to, or false if that is not allowed. It
+// is for objects that are too many, or change too often, to have a Machine each.
+func (s *Spec[S, E]) Next(from S, event E) (S, bool) {
+	for _, desc := range s.events {
+		if desc.Name == string(event) && slices.Contains(desc.Src, string(from)) {
+			return S(desc.Dst), true
+		}
+	}
+	return from, false
+}
 
 // Mermaid draws the machine as a Mermaid state diagram.
 func (s *Spec[S, E]) Mermaid() (string, error) {

@@ -15,7 +15,7 @@ import (
 	"github.com/moby/sys/mountinfo"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 )
 
 // A Mount is a running mount, as a tool sees it. It is safe for concurrent use.

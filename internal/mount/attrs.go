@@ -1,159 +1,147 @@
 package mount
 
 import (
+	"bytes"
 	"context"
-	"errors"
-	"time"
+	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-func (fs *filesystem) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) (status fuse.Status) {
+// ioSize is the block size that programs are told to read and write in.
+const ioSize = 128 << 10
+
+func attrOf(a vfs.Attrs) fuse.Attr {
+	return fuse.Attr{
+		Ino: a.Number, Size: uint64(a.Size), Blocks: uint64(a.Blocks), Blksize: ioSize,
+		Atime: uint64(a.Atime.Sec), Mtime: uint64(a.Mtime.Sec), Ctime: uint64(a.Ctime.Sec),
+		Atimensec: a.Atime.Nsec, Mtimensec: a.Mtime.Nsec, Ctimensec: a.Ctime.Nsec,
+		Mode: a.Mode, Nlink: a.Nlink, Owner: fuse.Owner{Uid: a.UID, Gid: a.GID}, Rdev: a.Rdev,
+	}
+}
+
+func putAttrs(out *fuse.AttrOut, a vfs.Attrs) {
+	out.Attr = attrOf(a)
+	out.SetTimeout(a.Lasts)
+}
+
+func (s *server) GetAttr(cancel <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	// The kernel also asks after each read, for the atime alone.
-	if fc := fs.tree.face(in.NodeId); fc != nil && fc.file.mu.TryLock() {
-		timeout := fs.timeoutsOf(fc.file).Attr
-		valid := time.Since(fc.file.seen) < timeout
-		if valid {
-			*out = fs.describe(fc, timeout)
-		}
-		if fc.file.mu.Unlock(); valid {
+	if n := s.fs.Node(in.NodeId); n != nil {
+		if a, ok := n.RecentAttrs(); ok {
+			putAttrs(out, a)
 			return fuse.OK
 		}
 	}
-	req := newRequest(cancel, &in.InHeader)
-	*out, status = ask(fs, req, func(ctx context.Context, fc *face) (fuse.AttrOut, error) {
-		f := fc.file
-		switch err := fs.refresh(ctx, f); {
-		case err == nil:
-		case f == fs.tree.root: // it stays visible when the source is away, so that it can be unmounted
-		case errors.Is(err, unix.ESTALE) && fs.retries.justLookedUp(req.caller.Pid, fc): // it was there a moment ago
-		default:
-			return fuse.AttrOut{}, err
-		}
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		return fs.describe(fc, fs.timeoutsOf(f).Attr), nil
-	}, nil)
+	a, status := ask(s, newRequest(cancel, &in.InHeader), func(ctx context.Context, n *vfs.Node) (vfs.Attrs, error) { return n.Attrs(ctx) }, nil)
+	putAttrs(out, a)
 	return status
 }
 
-// refresh brings f's attributes up to date. If f has been deleted or replaced,
-// it returns ESTALE, unless f is open: then it stays as it was.
-func (fs *filesystem) refresh(ctx context.Context, f *file) error {
-	for {
-		r, err := fs.tree.routeTo(ctx, f)
-		if err != nil {
-			return err
+func changeOf(in *fuse.SetAttrIn) (c source.Change) {
+	stamp := func(set, now uint32, sec uint64, nsec uint32) *source.Time {
+		switch {
+		case in.Valid&now != 0:
+			return &source.Now
+		case in.Valid&set != 0:
+			return &source.Time{Sec: int64(sec), Nsec: nsec}
 		}
-		orphan := fs.tree.isOrphan(f)
-		found := false
-		if !orphan {
-			found, err = fs.refreshAt(ctx, f, r)
-		}
-		r.end()
-		if orphan {
-			return fs.refreshOrphan(ctx, f)
-		}
-		if found || err != nil {
-			return err
+		return nil
+	}
+	c.Atime = stamp(fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, in.Atime, in.Atimensec)
+	c.Mtime = stamp(fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec)
+	if mode, ok := in.GetMode(); ok {
+		c.Mode = &mode
+	}
+	if uid, ok := in.GetUID(); ok {
+		c.UID = &uid
+	}
+	if gid, ok := in.GetGID(); ok {
+		c.GID = &gid
+	}
+	if size, ok := in.GetSize(); ok {
+		c.Size = new(int64(size))
+		if c.Mtime == &source.Now && c.Atime == nil {
+			c.Mtime = nil // truncating sets it, and by itself only the owner may
 		}
 	}
+	return c
 }
 
-// refreshAt reports whether f is still at the end of r. If not, f loses that name.
-func (fs *filesystem) refreshAt(ctx context.Context, f *file, r *route) (found bool, _ error) {
-	o, err := fs.stat(ctx, r.path, source.Fresh)
-	if err != nil && (!isGone(err) || f == fs.tree.root) {
-		return false, err
+func (s *server) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	change, req := changeOf(in), newRequest(cancel, &in.InHeader)
+	var h *vfs.Handle
+	if id, ok := in.GetFh(); ok {
+		h = s.handle(id)
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if found = err == nil && fs.observe(ctx, f, o, r.path); !found {
-		fs.lose(f, r.last)
-		fs.dropName(r.last)
-	}
-	return found, nil
+	a, status := ask(s, req, func(ctx context.Context, n *vfs.Node) (vfs.Attrs, error) {
+		return n.SetAttr(ctx, h, change)
+	}, func(vfs.Attrs) { s.unsure(req) })
+	putAttrs(out, a)
+	return status
 }
 
-func (fs *filesystem) refreshOrphan(ctx context.Context, f *file) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.open == nil {
-		if f.version.Nlink == 0 { // we deleted it, and a process still has it for its folder
-			return nil
-		}
-		return unix.ESTALE
-	}
-	if w := f.anyWriter(); w != nil {
-		nlink := f.version.Nlink
-		o, err := fs.statHandle(ctx, w)
-		if err == nil {
-			o.attr.Nlink = min(o.attr.Nlink, nlink) // the source may have hidden it instead
-			fs.accept(f, o)
-			return nil
-		}
-	}
-	if h := f.open.content.Handle(); h != nil {
-		defer h.Release()
-		// Without stable numbers, a handle may show the file that has taken the name.
-		if o, err := fs.statHandle(ctx, h); err == nil && o.attr.Stable && o.attr.ID == f.version.ID {
-			fs.accept(f, o)
-			return nil
-		}
-	}
-	f.seen = time.Now()
-	return nil
-}
-
-// atPath runs work on the path of the file that req is about.
-func atPath[T any](fs *filesystem, req request, work func(ctx context.Context, path string) (T, error)) (T, fuse.Status) {
-	return ask(fs, req, func(ctx context.Context, fc *face) (none T, _ error) {
-		r, err := fs.tree.routeTo(ctx, fc.file)
-		if err != nil {
-			return none, err
-		}
-		defer r.end()
-		isRetry := fs.retries.justLookedUp(req.caller.Pid, fc)
-		if fs.tree.isOrphan(fc.file) && !isRetry {
-			return none, unix.ESTALE
-		}
-		value, err := work(ctx, r.path)
-		if isRetry && errors.Is(err, unix.ESTALE) {
-			err = unix.ENOENT
-		}
-		return value, err
-	}, nil)
-}
-
-func (fs *filesystem) Readlink(cancel <-chan struct{}, h *fuse.InHeader) ([]byte, fuse.Status) {
-	target, status := atPath(fs, newRequest(cancel, h), func(ctx context.Context, path string) (string, error) {
-		target, err := fs.source.Readlink(ctx, path)
-		if isGone(err) || errors.Is(err, unix.EINVAL) { // EINVAL: it is no symlink any more
-			err = unix.ESTALE
-		}
-		return target, err
-	})
+func (s *server) Readlink(cancel <-chan struct{}, h *fuse.InHeader) ([]byte, fuse.Status) {
+	target, status := ask(s, newRequest(cancel, h), func(ctx context.Context, n *vfs.Node) (string, error) { return n.Readlink(ctx) }, nil)
 	return []byte(target), status
 }
 
-func (fs *filesystem) Access(cancel <-chan struct{}, in *fuse.AccessIn) fuse.Status {
+func (s *server) Access(cancel <-chan struct{}, in *fuse.AccessIn) fuse.Status {
 	mask := in.Mask
-	_, status := atPath(fs, newRequest(cancel, &in.InHeader), func(ctx context.Context, path string) (struct{}, error) {
-		return struct{}{}, fs.source.Access(ctx, path, mask)
-	})
-	return status
+	return s.do(newRequest(cancel, &in.InHeader), func(ctx context.Context, n *vfs.Node) error { return n.Access(ctx, mask) })
 }
 
-func (fs *filesystem) StatFs(cancel <-chan struct{}, h *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	st, status := ask(fs, newRequest(cancel, h), func(ctx context.Context, _ *face) (unix.Statfs_t, error) {
-		return fs.source.Statfs(ctx)
-	}, nil)
+func (s *server) StatFs(cancel <-chan struct{}, h *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	st, status := ask(s, newRequest(cancel, h), func(ctx context.Context, _ *vfs.Node) (unix.Statfs_t, error) { return s.fs.Statfs(ctx) }, nil)
 	*out = fuse.StatfsOut{
 		Blocks: st.Blocks, Bfree: st.Bfree, Bavail: st.Bavail, Files: st.Files, Ffree: st.Ffree,
 		Bsize: uint32(st.Bsize), Frsize: uint32(st.Frsize), NameLen: uint32(st.Namelen),
 	}
 	return status
+}
+
+func (s *server) GetXAttr(cancel <-chan struct{}, h *fuse.InHeader, name string, dest []byte) (uint32, fuse.Status) {
+	switch name {
+	case "security.capability": // asked for before each write and exec; on a nosuid mount it grants nothing
+		return 0, fuse.ENOATTR
+	case "security.selinux": // at this answer, ls stops asking about each file
+		return 0, fuse.ENOTSUP
+	}
+	value, status := ask(s, newRequest(cancel, h), func(ctx context.Context, n *vfs.Node) ([]byte, error) { return n.Getxattr(ctx, name) }, nil)
+	// The kernel takes any other error about an ACL for a refusal.
+	if strings.HasPrefix(name, "system.posix_acl_") && s.checksACLs() && status == fuse.ENOTSUP {
+		status = fuse.ENOATTR
+	}
+	return deliver(dest, value, status)
+}
+
+func (s *server) ListXAttr(cancel <-chan struct{}, h *fuse.InHeader, dest []byte) (uint32, fuse.Status) {
+	names, status := ask(s, newRequest(cancel, h), func(ctx context.Context, n *vfs.Node) ([]string, error) { return n.Listxattr(ctx) }, nil)
+	var list []byte
+	for _, name := range names {
+		if name != "security.capability" && name != "security.selinux" {
+			list = append(append(list, name...), 0)
+		}
+	}
+	return deliver(dest, list, status)
+}
+
+func (s *server) SetXAttr(cancel <-chan struct{}, in *fuse.SetXAttrIn, name string, data []byte) fuse.Status {
+	value, flags := bytes.Clone(data), int(in.Flags)
+	return s.do(newRequest(cancel, &in.InHeader), func(ctx context.Context, n *vfs.Node) error { return n.Setxattr(ctx, name, value, flags) })
+}
+
+func (s *server) RemoveXAttr(cancel <-chan struct{}, h *fuse.InHeader, name string) fuse.Status {
+	return s.do(newRequest(cancel, h), func(ctx context.Context, n *vfs.Node) error { return n.Removexattr(ctx, name) })
+}
+
+func deliver(dest, value []byte, status fuse.Status) (uint32, fuse.Status) {
+	if status.Ok() && copy(dest, value) < len(value) {
+		status = fuse.Status(unix.ERANGE)
+	}
+	return uint32(len(value)), status
 }

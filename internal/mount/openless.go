@@ -1,57 +1,58 @@
 package mount
 
 import (
-	"context"
 	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 )
 
-// A read-only mount that trusts its metadata has nothing to do at an open. It
+// A read-only mount of data that does not change has nothing to do at an open. It
 // tells the kernel to send none, so that a warm file costs no request at all.
 // Reads and listings then come without a handle, and get a borrowed one.
 
 // borrowLinger is how long a borrowed handle waits for another request.
 const borrowLinger = time.Second
 
-// A lender keeps one handle for each face that is being read.
-type lender[T handle | dirHandle] struct {
+// A lender keeps one handle for each node that is being read.
+type lender[T vfs.Handle | vfs.Dir] struct {
 	mu    sync.Mutex
-	loans map[*face]*loan[T]
+	loans map[uint64]*loan[T]
 }
 
-type loan[T handle | dirHandle] struct {
+type loan[T vfs.Handle | vfs.Dir] struct {
 	handle *T
 	users  int
 	idle   *time.Timer
 }
 
-// borrow returns fc's handle, which it opens if need be. giveBack says whether
+// borrow returns a node's handle, which it opens if need be. giveBack says whether
 // the handle has been read to its end.
-func (l *lender[T]) borrow(fc *face, open func() (*T, fuse.Status), release func(*T)) (_ *T, giveBack func(finished bool), _ fuse.Status) {
+func (l *lender[T]) borrow(node uint64, open func() (*T, fuse.Status), release func(*T)) (_ *T, giveBack func(finished bool), _ fuse.Status) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.loans[fc] == nil {
+	if l.loans[node] == nil {
 		l.mu.Unlock()
 		h, status := open()
 		if l.mu.Lock(); !status.Ok() {
 			return nil, nil, status
 		}
 		if l.loans == nil {
-			l.loans = map[*face]*loan[T]{}
+			l.loans = map[uint64]*loan[T]{}
 		}
-		if l.loans[fc] == nil {
-			l.loans[fc] = &loan[T]{handle: h}
+		if l.loans[node] == nil {
+			l.loans[node] = &loan[T]{handle: h}
 		} else {
 			release(h)
 		}
 	}
-	lent := l.loans[fc]
+	lent := l.loans[node]
 	lent.users++
 	endLocked := func() {
-		if lent.users == 0 && l.loans[fc] == lent {
-			delete(l.loans, fc)
+		if lent.users == 0 && l.loans[node] == lent {
+			delete(l.loans, node)
 			release(lent.handle)
 		}
 	}
@@ -82,22 +83,4 @@ func (l *lender[T]) recall() (handles []*T) {
 	}
 	clear(l.loans)
 	return handles
-}
-
-func (fs *filesystem) readOpenless(req request, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {
-	fc := fs.tree.face(req.node)
-	h, giveBack, status := fs.borrowedFiles.borrow(fc, func() (*handle, fuse.Status) {
-		return ask(fs, req, func(ctx context.Context, fc *face) (*handle, error) {
-			h, err := fs.openFace(ctx, &opening{face: fc}, func() attempt { return attempt{isRetry: true} })
-			if err == nil && h.reply.OpenFlags&fuse.FOPEN_KEEP_CACHE == 0 {
-				fs.notify(notice{node: fc.id}) // it has changed after all
-			}
-			return h, err
-		}, fs.release)
-	}, fs.releaseSoon)
-	if !status.Ok() {
-		return nil, status
-	}
-	defer giveBack(off == 0 && int64(len(buf)) >= h.content.Size())
-	return fs.read(req, h.content, buf, off)
 }

@@ -10,56 +10,42 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/hanwen/go-fuse/v2/splice"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/content"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 )
 
-const (
-	// minSplice is the size from which a splice beats a copy.
-	minSplice = 32 << 10
-	// directLag is how long a direct read short of the end goes without a look at the source.
-	directLag = time.Second
-)
+// minSplice is the size from which a splice beats a copy.
+const minSplice = 32 << 10
 
-func (fs *filesystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+func (s *server) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	req, off, buf := newRequest(cancel, &in.InHeader), int64(in.Offset), buf[:in.Size]
-	h := fs.files.get(in.Fh)
-	if fs.openless {
-		return fs.readOpenless(req, buf, off)
+	h := s.handle(in.Fh)
+	if s.openless {
+		var giveBack func(finished bool)
+		var status fuse.Status
+		h, giveBack, status = s.borrowedFiles.borrow(req.node, func() (*vfs.Handle, fuse.Status) {
+			return ask(s, req, func(ctx context.Context, n *vfs.Node) (*vfs.Handle, error) { return n.Unopened(ctx) }, (*vfs.Handle).Close)
+		}, (*vfs.Handle).CloseSoon)
+		if !status.Ok() {
+			return nil, status
+		}
+		defer giveBack(off == 0 && int64(len(buf)) >= h.Content().Size())
 	} else if h == nil {
 		return nil, fuse.EBADF
 	}
-	if h.stray && in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
-		return nil, fuse.EIO // it is for a page, and the pages are the other file's
-	} else if h.stray {
-		return fs.readStray(req, h, buf, off)
-	}
-	// The kernel asks for no attributes before a read that bypasses its pages.
-	if f := h.face.file; h.reply.OpenFlags&fuse.FOPEN_DIRECT_IO != 0 && f.mu.TryLock() {
-		age, atEnd := time.Since(f.seen), off >= f.version.Size
-		f.mu.Unlock()
-		if age >= fs.timeoutsOf(f).Attr && (atEnd || age > directLag) {
-			if status := fs.do(req, func(ctx context.Context, _ *face) error { return fs.refresh(ctx, f) }); !status.Ok() {
-				return nil, status
-			}
+	if h.NeedsRefresh(off) {
+		if status := s.do(req, func(ctx context.Context, _ *vfs.Node) error { return h.Refresh(ctx) }); !status.Ok() {
+			return nil, status
 		}
 	}
-	return fs.read(req, h.content, buf, off)
+	result, status := s.read(req, h.Content(), buf, off)
+	if status.Ok() && result.Size() < len(buf) {
+		h.EndedAt(off + int64(result.Size()))
+	}
+	return result, status
 }
 
-func (fs *filesystem) readStray(req request, h *handle, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {
-	size := len(buf)
-	data, status := ask(fs, req, func(ctx context.Context, _ *face) ([]byte, error) {
-		own := make([]byte, size)
-		n, err := h.shared.ReadAt(ctx, own, off)
-		if errors.Is(err, io.EOF) {
-			err = nil
-		}
-		return own[:n], err
-	}, nil)
-	return fuse.ReadResultData(data), status
-}
-
-func (fs *filesystem) read(req request, c *content.File, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {
+func (s *server) read(req request, c *content.File, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {
 	// A fetch goes on without its reader, so it costs nothing to stop waiting at
 	// a signal, and to start again if the caller has survived it.
 	var ctx context.Context = &fuse.Context{Cancel: req.signalled}
@@ -68,14 +54,14 @@ func (fs *filesystem) read(req request, c *content.File, buf []byte, off int64) 
 	}
 	n, err := c.ReadAt(ctx, buf, off)
 	for err != nil && ctx.Err() != nil && errors.Is(err, ctx.Err()) {
-		if fs.abandoned(&req) {
-			return nil, fs.abandonment()
+		if s.abandoned(&req) {
+			return nil, s.abandonment()
 		}
 		ctx, n, err = readFor(c, buf, off, deathPoll)
 	}
 	// A file that has shrunk at the source ends early, and the kernel takes note.
 	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
-		return nil, fs.status(req, err)
+		return nil, s.status(err)
 	}
 	return fuse.ReadResultVector([][]byte{buf[:n]}), fuse.OK
 }

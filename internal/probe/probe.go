@@ -18,8 +18,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/meta"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
@@ -33,7 +33,7 @@ const (
 // Config bounds a run.
 type Config struct {
 	Source  source.Source
-	Policy  meta.Policy
+	Policy  policy.Policy
 	Scratch string // the folder for the temporary cache
 	Time    time.Duration
 	Size    int64 // the most to read of each kind of file, in each phase
@@ -61,7 +61,12 @@ type part struct {
 // Run returns a row for each kind of file that it has found, and why
 // passthrough was off, or "".
 func Run(ctx context.Context, cfg Config) (rows []Row, passthroughOff string, err error) {
-	large, small := sample(ctx, cfg)
+	top, err := cfg.Source.Top(ctx)
+	if err != nil {
+		return nil, "", fmt.Errorf("source %s: %w", cfg.Source.Info().Name, err)
+	}
+	defer source.Release(top)
+	large, small := sample(ctx, cfg, top)
 	if len(large)+len(small) == 0 {
 		return nil, "", fmt.Errorf("source %s: found no file to read; name a folder with some in it", cfg.Source.Info().Name)
 	}
@@ -91,7 +96,7 @@ func Run(ctx context.Context, cfg Config) (rows []Row, passthroughOff string, er
 	defer func() { err = errors.Join(err, errors.Join(m.Close())) }()
 	for i, parts := range [][]part{large, small} {
 		if len(parts) > 0 {
-			row, err := measure(ctx, cfg, c, point, parts)
+			row, err := measure(ctx, cfg, top, c, point, parts)
 			if row.Large = i == 0; err != nil {
 				return nil, "", err
 			}
@@ -103,10 +108,11 @@ func Run(ctx context.Context, cfg Config) (rows []Row, passthroughOff string, er
 
 // sample searches the top of the tree for the largest files, and for small ones
 // in the order that a program would read them in.
-func sample(ctx context.Context, cfg Config) (large, small []part) {
+func sample(ctx context.Context, cfg Config, top source.Object) (large, small []part) {
 	deadline, seen := time.Now().Add(cfg.Time/phases), 0
 	for queue := []string{""}; len(queue) > 0; queue = queue[1:] {
-		entries, _ := cfg.Source.List(ctx, queue[0]) // a folder that we cannot read is left out
+		// A folder that we cannot read is left out.
+		entries, _ := source.At(ctx, top, queue[0], func(dir source.Object) ([]source.Entry, error) { return dir.List(ctx) })
 		slices.SortFunc(entries, func(a, b source.Entry) int { return strings.Compare(a.Name, b.Name) })
 		for _, e := range entries {
 			if seen++; seen > maxEntries || time.Now().After(deadline) || ctx.Err() != nil {
@@ -115,13 +121,13 @@ func sample(ctx context.Context, cfg Config) (large, small []part) {
 			}
 			path := source.Join(queue[0], e.Name)
 			if e.Attr == nil {
-				attr, _ := cfg.Source.Stat(ctx, path, source.Recent)
+				attr, _ := source.StatAt(ctx, top, path, source.Recent)
 				e.Attr = &attr
 			}
 			switch size := e.Attr.Size; {
 			case e.Attr.IsDir():
 				queue = append(queue, path)
-			case !e.Attr.IsRegular() || size == 0 || cfg.Source.Access(ctx, path, unix.R_OK) != nil:
+			case !e.Attr.IsRegular() || size == 0 || !isReadable(ctx, top, path):
 			case size > smallFile:
 				large = append(large, part{path, size})
 			default:
@@ -133,9 +139,14 @@ func sample(ctx context.Context, cfg Config) (large, small []part) {
 	return large, small
 }
 
+func isReadable(ctx context.Context, top source.Object, path string) bool {
+	readable, _ := source.At(ctx, top, path, func(o source.Object) (bool, error) { return o.Access(ctx, unix.R_OK) == nil, nil })
+	return readable
+}
+
 type opener func(path string) (io.ReadCloser, error)
 
-func measure(ctx context.Context, cfg Config, c *cache.Cache, point string, parts []part) (row Row, err error) {
+func measure(ctx context.Context, cfg Config, top source.Object, c *cache.Cache, point string, parts []part) (row Row, err error) {
 	mounted := func(path string) (io.ReadCloser, error) { return os.Open(filepath.Join(point, path)) }
 	// Cold goes first, so that whatever the server caches favours the direct reads.
 	if row.Cold, parts, err = read(ctx, cfg, mounted, parts); err != nil {
@@ -147,7 +158,7 @@ func measure(ctx context.Context, cfg Config, c *cache.Cache, point string, part
 	if row.Warm, _, err = read(ctx, cfg, mounted, parts); err != nil {
 		return row, err
 	}
-	row.Direct, _, err = read(ctx, cfg, func(path string) (io.ReadCloser, error) { return openDirect(ctx, cfg.Source, path) }, parts)
+	row.Direct, _, err = read(ctx, cfg, func(path string) (io.ReadCloser, error) { return openDirect(ctx, cfg.Source.Info().Local, top, path) }, parts)
 	return row, err
 }
 
@@ -181,15 +192,15 @@ func read(ctx context.Context, cfg Config, open opener, parts []part) (rate Rate
 }
 
 // openDirect opens a file as a program without us would.
-func openDirect(ctx context.Context, src source.Source, path string) (io.ReadCloser, error) {
-	if local := src.Info().Local; local != "" {
+func openDirect(ctx context.Context, local string, top source.Object, path string) (io.ReadCloser, error) {
+	if local != "" {
 		f, err := os.Open(filepath.Join(local, path))
 		if err == nil {
 			_ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED) // or else it would be memory that we measure
 		}
 		return f, err
 	}
-	f, err := src.Open(ctx, path)
+	f, err := top.Open(ctx, path, unix.O_RDONLY)
 	return &sequential{ctx: ctx, File: f}, err
 }
 

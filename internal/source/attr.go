@@ -19,10 +19,33 @@ func TimeOf(t time.Time) Time { return Time{t.Unix(), uint32(t.Nanosecond())} }
 // Time converts t.
 func (t Time) Time() time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
 
-// An ID tells a file from the others of a source.
+// A Numbering says how far a source's inode numbers can be trusted.
+type Numbering uint8
+
+// The numberings, from the weakest.
+const (
+	// Unnumbered files are known by their paths alone, as on SFTP and S3.
+	Unnumbered Numbering = iota
+	// Transient numbers are handed out in order of use, as sshfs does. One holds
+	// only while its file is open, and may pass to a file that takes the name.
+	Transient
+	// Unproven numbers are the server's own, as on SMB and most FUSE filesystems.
+	// One follows its file, but may not survive a remount, and may be reused.
+	Unproven
+	// Lasting numbers survive a remount, and come with what tells a reuse.
+	Lasting
+)
+
+// An ID tells a file from the others of a source, as far as its Numbering allows.
 type ID struct {
-	Ino   uint64 // unique across the source's filesystems; 0 if it has no numbers
-	Birth int64  // tells apart the files that reuse Ino; 0 if unknown
+	Ino   uint64 // unique across the source's filesystems; 0 if Unnumbered
+	Birth int64  // the birth time, if it is known and Lasting
+	// Handle is the kernel's file handle, if there is one and the number is
+	// Lasting. Unlike Ino, it is never given to another file.
+	Handle string
+	// Mount tells apart the mounts under the source's top, and the numbers that
+	// do not last from those of an earlier mount.
+	Mount uint64
 }
 
 // Attr is what a source knows of a file.
@@ -33,9 +56,19 @@ type Attr struct {
 	ETag                string // changes with the content, on sources that have one
 	Mode, Nlink         uint32
 	UID, GID, Rdev      uint32
-	// Stable says that ID follows the file, and survives a remount.
-	Stable bool
+	Numbering           Numbering
 }
+
+// Stable reports whether ID alone says which file this is.
+func (a Attr) Stable() bool { return a.Numbering == Lasting }
+
+// ByName reports whether the attributes of an open file may be those of another
+// that has taken its name. So it is on sshfs.
+func (a Attr) ByName() bool { return a.Numbering == Transient && a.Coarse() }
+
+// HasOtherNames reports whether the file has hard links. A source that counts
+// those has real inode numbers.
+func (a Attr) HasOtherNames() bool { return a.Nlink > 1 && !a.IsDir() }
 
 // Type returns the S_IFMT bits.
 func (a Attr) Type() uint32 { return a.Mode & unix.S_IFMT }
@@ -49,7 +82,7 @@ func (a Attr) IsRegular() bool { return a.Type() == unix.S_IFREG }
 // SameVersion reports whether nothing suggests that the content differs.
 func (a Attr) SameVersion(b Attr) bool {
 	return a.Size == b.Size && a.Mtime == b.Mtime && a.Ctime == b.Ctime && a.ETag == b.ETag &&
-		a.Type() == b.Type() && a.Stable == b.Stable && (!a.Stable || a.ID == b.ID)
+		a.Type() == b.Type() && a.Stable() == b.Stable() && (!a.Stable() || a.ID == b.ID)
 }
 
 // Aux returns the aux data of this version. Its layout is part of the format.
@@ -59,7 +92,7 @@ func (a Attr) Aux() []byte {
 		b = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(b, uint64(t.Sec)), t.Nsec)
 	}
 	var id ID
-	if a.Stable {
+	if a.Stable() {
 		id = a.ID
 	}
 	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, id.Ino), uint64(id.Birth))
@@ -93,4 +126,13 @@ func (a Attr) Settles(seen time.Time) time.Time {
 	}
 	// Whatever the source's clock says, the change was made before we saw it.
 	return seen.Add(tick - min(max(seen.Sub(changed), 0), tick))
+}
+
+// A Sighting is what the source has said of a file.
+type Sighting struct {
+	Attr
+	// Stamp orders sightings and our own changes. It is taken before the source is
+	// asked, so that a slow answer never overrules a newer one.
+	Stamp uint64
+	At    time.Time // when the source was asked
 }

@@ -1,11 +1,19 @@
 // Package source is the mount's view of the filesystem that it caches.
 //
-// A path is relative to the source's top, which is "". It has no "." or ".."
-// and leads through no symlink. Errors wrap a syscall.Errno where one fits.
+// Calls go to an [Object], which is one file or folder. Where the source allows,
+// an Object stays with its file whatever becomes of the name, so the mount can
+// check which file it has before it acts.
+//
+// A path is relative to an Object, which is itself "". It has no "." or ".." and
+// leads through no symlink. Errors wrap a syscall.Errno where one fits. A method
+// acts for the [Caller] in its context, and may block for as long as the server
+// does, whatever that context says.
 package source
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -14,6 +22,30 @@ import (
 // ErrAway means that the source cannot be reached. It must never be taken for
 // "no such file".
 const ErrAway = unix.EHOSTDOWN
+
+// ErrByPathOnly means that a File cannot make a change, and an Object that is
+// found by its path can.
+var ErrByPathOnly = fmt.Errorf("it takes a path: %w", unix.EOPNOTSUPP)
+
+// IsGone reports whether err means that a path or a handle no longer leads to
+// the file that it did.
+func IsGone(err error) bool {
+	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) ||
+		errors.Is(err, unix.ESTALE)
+}
+
+// Rights says how a source decides what one of this machine's users may do.
+type Rights int
+
+// The ways to decide.
+const (
+	// OneLogin sources see only the account that we log in with.
+	OneLogin Rights = iota
+	// ModeBits sources judge each user by what they show: modes and POSIX ACLs.
+	ModeBits
+	// ServerRules sources judge each user by rules that they may not show.
+	ServerRules
+)
 
 // Info describes a source. No field holds a secret.
 type Info struct {
@@ -24,15 +56,21 @@ type Info struct {
 	Place string
 	// Local is the source's folder on this machine, if it has one.
 	Local string
+	// OnDisk says that no call crosses a network.
+	OnDisk bool
+	// Immutable says that a file is only ever replaced whole, and never by us.
+	Immutable bool
+	Rights    Rights
 }
 
 // Freshness says how recent attributes must be.
-type Freshness bool
+type Freshness int
 
-// The levels of freshness.
+// The levels of freshness. A source with no cache of its own always asks the server.
 const (
-	Recent Freshness = false // the source's own cache may answer
-	Fresh  Freshness = true  // the server must
+	Known  Freshness = iota // as they were when the Object was found
+	Recent                  // the source's own cache may answer
+	Fresh                   // the server must
 )
 
 // An Entry is one name in a folder.
@@ -43,38 +81,86 @@ type Entry struct {
 	Attr *Attr // if the listing brought it along
 }
 
-// A Source is a tree of files. Its methods may block for as long as the server
-// does, whatever their context says.
+// A Source is a tree of files.
 type Source interface {
 	Info() Info
-	Stat(ctx context.Context, path string, freshness Freshness) (Attr, error)
-	// List returns a folder's entries, without "." and "..".
-	List(ctx context.Context, path string) ([]Entry, error)
-	Readlink(ctx context.Context, path string) (string, error)
-	Getxattr(ctx context.Context, path, name string) ([]byte, error)
-	Listxattr(ctx context.Context, path string) ([]string, error)
-	// Access checks the R_OK, W_OK and X_OK bits of mask.
-	Access(ctx context.Context, path string, mask uint32) error
+	// Top returns the folder at the top of the tree.
+	Top(ctx context.Context) (Object, error)
+	// Recover returns the file that has id, wherever it is by now. It gives
+	// ESTALE if that is gone, and EOPNOTSUPP if the source cannot tell.
+	Recover(ctx context.Context, id ID) (Object, error)
 	Statfs(ctx context.Context) (unix.Statfs_t, error)
-	// Open opens a regular file for reading.
-	Open(ctx context.Context, path string) (File, error)
 	Close() error
 }
 
-// A File is an open regular file. It may be closed while calls on it still run.
-type File interface {
-	// ReadAt may read fewer than len(p) bytes. At the end it returns io.EOF.
-	ReadAt(ctx context.Context, p []byte, off int64) (int, error)
-	// Stat returns fresh attributes. Unless they are Stable, they may be those
-	// of another file that has taken the name since the open.
-	Stat(ctx context.Context) (Attr, error)
+// An Object is a file, folder or symlink of a source. On a source without
+// numbers it is only a path, and Find does not check that anything is there.
+type Object interface {
+	Stat(ctx context.Context, freshness Freshness) (Attr, error)
+	Find(ctx context.Context, path string) (Object, error)
+	// Open opens a regular file. It takes the access mode, O_APPEND and the sync flags.
+	Open(ctx context.Context, path string, flags int) (File, error)
+	// List returns a folder's entries, without "." and "..".
+	List(ctx context.Context) ([]Entry, error)
+	Readlink(ctx context.Context) (string, error)
+	Getxattr(ctx context.Context, name string) ([]byte, error)
+	Listxattr(ctx context.Context) ([]string, error)
+	// Access checks the R_OK, W_OK and X_OK bits of mask.
+	Access(ctx context.Context, mask uint32) error
+	Changer
+	// Close must be the last call.
 	Close() error
 }
+
+// A Changer is the part of an Object that changes the source. Its methods do
+// what the system calls of their names do.
+type Changer interface {
+	SetAttr(ctx context.Context, change Change) error
+	Setxattr(ctx context.Context, name string, value []byte, flags int) error
+	Removexattr(ctx context.Context, name string) error
+	Sync(ctx context.Context, dataOnly bool) error
+	// Create is Open with O_CREAT and O_EXCL.
+	Create(ctx context.Context, name string, flags int, mode uint32) (File, error)
+	Mkdir(ctx context.Context, name string, mode uint32) error
+	Mknod(ctx context.Context, name string, mode, rdev uint32) error
+	Symlink(ctx context.Context, name, target string) error
+	Link(ctx context.Context, name string, target Object) error
+	Unlink(ctx context.Context, name string) error
+	Rmdir(ctx context.Context, name string) error
+	Rename(ctx context.Context, name string, toDir Object, toName string, flags uint32) error
+}
+
+// A File is an open regular file.
+type File interface {
+	Object
+	// ReadAt may read fewer than len(p) bytes. At the end it returns io.EOF.
+	ReadAt(ctx context.Context, p []byte, off int64) (int, error)
+	// WriteAt returns an error if it writes less than p.
+	WriteAt(ctx context.Context, p []byte, off int64) (int, error)
+	// Append is WriteAt at the end of the file, and says where that was.
+	Append(ctx context.Context, p []byte) (n int, off int64, err error)
+	Allocate(ctx context.Context, mode uint32, off, size int64) error
+	// Flush does what a close would, and leaves the file open.
+	Flush(ctx context.Context) error
+	// Locks returns a new owner of locks on the file, or ErrNoLocks. write says
+	// that it may want byte ranges for writing.
+	Locks(ctx context.Context, write bool) (*LockOwner, error)
+}
+
+// A Change sets the attributes that are not nil.
+type Change struct {
+	Mode, UID, GID *uint32
+	Size           *int64
+	Atime, Mtime   *Time
+}
+
+// Now stands for the server's present time in a Change.
+var Now = Time{Nsec: unix.UTIME_NOW}
 
 // Join returns the path of name in the folder dir.
 func Join(dir, name string) string {
-	if dir == "" {
-		return name
+	if dir == "" || name == "" {
+		return dir + name
 	}
 	return dir + "/" + name
 }
@@ -82,4 +168,33 @@ func Join(dir, name string) string {
 // ValidName reports whether a folder can have an entry called name.
 func ValidName(name string) bool {
 	return name != "" && name != "." && name != ".." && len(name) <= unix.NAME_MAX && !strings.ContainsAny(name, "/\x00")
+}
+
+// Release closes an Object whose writes, if any, have been flushed.
+func Release(o Object) { _ = o.Close() }
+
+// At calls fn with the Object at path under base.
+func At[T any](ctx context.Context, base Object, path string, fn func(Object) (T, error)) (none T, _ error) {
+	o, err := base.Find(ctx, path)
+	if err != nil {
+		return none, err
+	}
+	defer Release(o)
+	return fn(o)
+}
+
+// StatAt returns the attributes of what is at path under base.
+func StatAt(ctx context.Context, base Object, path string, freshness Freshness) (Attr, error) {
+	return At(ctx, base, path, func(o Object) (Attr, error) { return o.Stat(ctx, freshness) })
+}
+
+// ReadFull fills p from f, or returns an error.
+func ReadFull(ctx context.Context, f File, p []byte, off int64) error {
+	for len(p) > 0 {
+		n, err := f.ReadAt(ctx, p, off)
+		if p, off = p[n:], off+int64(n); err != nil && len(p) > 0 {
+			return err
+		}
+	}
+	return nil
 }

@@ -10,16 +10,28 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-// as runs fn with the file credentials of ctx's caller, if it brings any.
+// capabilities are a thread's sets, in the kernel's two halves.
+type capabilities [2]unix.CapUserData
+
+func (c *capabilities) get() error {
+	return unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &c[0])
+}
+
+func (c *capabilities) set() error {
+	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &c[0])
+}
+
+// as runs fn with the credentials of ctx's caller, if it brings any. Capabilities
+// count too: they lift quotas, open reserved blocks and keep setuid bits.
 func as(ctx context.Context, fn func() error) error {
-	get := source.CallerOf(ctx).Credentials
-	if get == nil {
+	creds := source.CallerOf(ctx).Credentials
+	if creds == nil {
 		return fn()
 	}
-	creds := get()
-	runtime.LockOSThread() // these three calls change one thread only
+	runtime.LockOSThread() // all these calls change one thread only
+	var ours capabilities
 	groups, err := unix.Getgroups()
-	if err == nil {
+	if err = errors.Join(err, ours.get()); err == nil {
 		err = unix.Setgroups(creds.Groups)
 	}
 	if err != nil {
@@ -31,10 +43,14 @@ func as(ctx context.Context, fn func() error) error {
 	// They report no failure but by leaving the old value.
 	nowGID, _ := unix.SetfsgidRetGid(-1)
 	nowUID, _ := unix.SetfsuidRetUid(-1)
-	if err = unix.EPERM; nowUID == creds.UID && nowGID == creds.GID {
+	theirs := ours
+	for i := range theirs {
+		theirs[i].Effective &= uint32(creds.Capabilities >> (32 * i))
+	}
+	if err = unix.EPERM; nowUID == creds.UID && nowGID == creds.GID && theirs.set() == nil {
 		err = fn()
 	}
-	if errors.Join(unix.Setfsuid(uid), unix.Setfsgid(gid), unix.Setgroups(groups)) == nil {
+	if errors.Join(unix.Setfsuid(uid), ours.set(), unix.Setfsgid(gid), unix.Setgroups(groups)) == nil {
 		runtime.UnlockOSThread() // or else the thread ends with the goroutine
 	}
 	return err
@@ -51,39 +67,4 @@ func masked(ctx context.Context, mode uint32, create func(mode uint32) error) er
 	}
 	defer unix.Umask(unix.Umask(int(umask)))
 	return create(mode)
-}
-
-// inParent is resolve for an operation that changes nothing. The kernel has
-// checked the caller's rights, but a server that squashes root may refuse us.
-func (d *Dir) inParent(ctx context.Context, path string, fn func(dir int, name string) error) error {
-	caller := source.CallerOf(ctx)
-	if !caller.Strict {
-		if err := d.resolve(path, fn); caller.Credentials == nil || !errors.Is(err, unix.EACCES) {
-			return err
-		}
-	}
-	return d.change(ctx, path, fn)
-}
-
-// change is resolve with fn run as the caller, who need not be able to reach
-// the folder from the top.
-func (d *Dir) change(ctx context.Context, path string, fn func(dir int, name string) error) error {
-	reached := false
-	err := d.resolve(path, func(dir int, name string) error {
-		reached = true
-		return as(ctx, func() error { return fn(dir, name) })
-	})
-	if !reached && errors.Is(err, unix.EACCES) && source.CallerOf(ctx).Credentials != nil {
-		return as(ctx, func() error { return d.resolve(path, fn) })
-	}
-	return err
-}
-
-// changeTwo is change for an operation on two paths.
-func (d *Dir) changeTwo(ctx context.Context, from, to string, fn func(fromDir int, fromName string, toDir int, toName string) error) error {
-	outer := source.CallerOf(ctx)
-	outer.Strict = false
-	return d.inParent(source.WithCaller(ctx, outer), from, func(fromDir int, fromName string) error {
-		return d.change(ctx, to, func(toDir int, toName string) error { return fn(fromDir, fromName, toDir, toName) })
-	})
 }

@@ -2,17 +2,18 @@
 // mount of a network filesystem.
 //
 // It keeps no descriptor on the folder, so that can be unmounted and mounted
-// again underneath it. Every path is resolved beneath the folder and through no
-// symlink, so no change at the source can lead outside it.
+// again underneath it. Every path is resolved beneath a descriptor and through no
+// symlink, so no symlink at the source can lead outside it.
 package dir
 
 import (
-	"cmp"
+	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
 	"path/filepath"
-	"strings"
+	"strconv"
 	"sync"
 	"time"
 
@@ -25,10 +26,11 @@ import (
 type Dir struct {
 	path string // absolute, with no symlink
 	home home   // the mount that held it at the start
+	info source.Info
 
 	mu      sync.Mutex // guards the rest
 	mountID uint64     // of home, as it is mounted now
-	devices map[uint64]device
+	devices map[uint64]*device
 }
 
 // New returns the source for the folder at path.
@@ -54,109 +56,144 @@ func New(path string) (*Dir, error) {
 }
 
 // Info implements source.Source.
-func (d *Dir) Info() source.Info {
-	return source.Info{Name: d.path, Identity: d.home.identity(d.path), Place: d.home.place(d.path), Local: d.path}
-}
+func (d *Dir) Info() source.Info { return d.info }
 
 // Close implements source.Source.
 func (d *Dir) Close() error { return nil }
 
-func retry(call func() error) error {
-	for {
-		if err := call(); !errors.Is(err, unix.EINTR) {
-			return err
+// descriptorWait, doubled, is long enough for the cache to close its idle files.
+const descriptorWait = 2 * time.Second
+
+// newDescriptor runs a call that opens something, and waits for a while if this
+// process has no descriptor to spare.
+func newDescriptor(open func() (int, error)) (int, error) {
+	for pause := time.Millisecond; ; {
+		switch fd, err := open(); {
+		case errors.Is(err, unix.EINTR):
+		case errors.Is(err, unix.EMFILE) && pause < descriptorWait:
+			time.Sleep(pause)
+			pause *= 2
+		default:
+			return fd, err
 		}
 	}
 }
 
-func openat2(dir int, path string, flags int, mode uint32, resolve uint64) (fd int, err error) {
+func openat2(dir int, path string, flags int, mode uint32, resolve uint64) (int, error) {
 	how := unix.OpenHow{Flags: uint64(flags | unix.O_CLOEXEC), Mode: uint64(mode), Resolve: resolve | unix.RESOLVE_NO_SYMLINKS}
-	err = retry(func() (err error) {
-		fd, err = unix.Openat2(dir, path, &how)
-		return err
-	})
-	return fd, err
+	return newDescriptor(func() (int, error) { return unix.Openat2(dir, path, &how) })
+}
+
+func duplicate(fd int) (int, error) {
+	return newDescriptor(func() (int, error) { return unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0) })
+}
+
+// procPath leads to the file that fd is open on, even if that is a symlink or has no name.
+func procPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
+
+// reopen opens the file that fd is open on.
+func reopen(fd, flags int) (int, error) {
+	return newDescriptor(func() (int, error) { return unix.Open(procPath(fd), flags|unix.O_CLOEXEC|unix.O_NOCTTY, 0) })
 }
 
 func closeFD(fd int) { _ = unix.Close(fd) } // for descriptors that were never written through
 
-// openTop opens the source's folder, if that is still on the right filesystem.
-func (d *Dir) openTop() (int, error) {
+// Top implements source.Source. It gives source.ErrAway unless the folder is
+// still on the right filesystem.
+func (d *Dir) Top(context.Context) (source.Object, error) {
+	top, err := d.top()
+	if err != nil {
+		return nil, err
+	}
+	return top, nil
+}
+
+func (d *Dir) top() (*object, error) {
 	fd, err := openat2(unix.AT_FDCWD, d.path, unix.O_PATH|unix.O_DIRECTORY, 0, 0)
-	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) {
+	if source.IsGone(err) {
 		err = source.ErrAway
 	}
 	if err != nil {
-		return -1, err
+		return nil, err
 	}
-	if err := d.checkHome(fd); err != nil {
+	st, err := statKnown(fd)
+	if err == nil {
+		err = d.checkHome(st.Mnt_id)
+	}
+	o := &object{dir: d, fd: fd}
+	if err == nil {
+		err = o.describe(&st)
+	}
+	if err != nil {
 		closeFD(fd)
-		return -1, err
+		return nil, err
 	}
-	return fd, nil
+	return o, nil
 }
 
-// resolve calls fn with the folder that holds path, and path's last name. For
-// the top, that name is ".".
-func (d *Dir) resolve(path string, fn func(dir int, name string) error) error {
-	for pause := time.Millisecond; ; pause *= 2 {
-		switch err := d.resolveOnce(path, fn); {
-		case errors.Is(err, unix.ESTALE) && pause > 2*time.Millisecond:
-			return source.ErrAway // not a race with a deletion, but an export that has gone
-		case errors.Is(err, unix.ESTALE):
-		case errors.Is(err, unix.EMFILE) && pause < descriptorWait:
-			time.Sleep(pause)
-		default:
+// explain tells an ESTALE that is about one file from one that is about the
+// whole export, which is an outage.
+func (d *Dir) explain(err error) error {
+	if !errors.Is(err, unix.ESTALE) {
+		return err
+	}
+	// The first failure makes an NFS client look a folder that was made anew up again.
+	for range 2 {
+		top, topErr := d.top()
+		if topErr != nil {
+			break
+		}
+		var st unix.Statx_t
+		topErr = statx(top.fd, unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS, &st)
+		if closeFD(top.fd); topErr == nil {
 			return err
 		}
 	}
+	return source.ErrAway
 }
 
-// descriptorWait, doubled, is long enough for the cache to close its idle files.
-const descriptorWait = 2 * time.Second
-
-func (d *Dir) resolveOnce(path string, fn func(dir int, name string) error) error {
-	fd, err := d.openTop()
+// Recover implements source.Source. Only root can open a file by its handle.
+func (d *Dir) Recover(_ context.Context, id source.ID) (source.Object, error) {
+	if id.Handle == "" || id.Mount != 0 {
+		return nil, unix.EOPNOTSUPP
+	}
+	top, err := d.top()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	defer func() { closeFD(fd) }()
-	folder, name := "", path
-	if i := strings.LastIndexByte(path, '/'); i >= 0 {
-		folder, name = path[:i], path[i+1:]
+	defer closeFD(top.fd)
+	mount, err := reopen(top.fd, unix.O_RDONLY|unix.O_DIRECTORY) // O_PATH will not do
+	if err != nil {
+		return nil, d.explain(err)
 	}
-	if name == ".." {
-		return unix.EINVAL
+	defer closeFD(mount)
+	raw := []byte(id.Handle)
+	handle := unix.NewFileHandle(int32(binary.NativeEndian.Uint32(raw)), raw[4:])
+	fd, err := newDescriptor(func() (int, error) { return unix.OpenByHandleAt(mount, handle, unix.O_PATH|unix.O_CLOEXEC) })
+	if errors.Is(err, unix.EPERM) || errors.Is(err, unix.ENOSYS) {
+		err = unix.EOPNOTSUPP
 	}
-	name = cmp.Or(name, ".")
-	for folder != "" {
-		step, rest := folder, ""
-		if len(step) >= unix.PathMax {
-			cut := max(strings.LastIndexByte(step[:unix.PathMax], '/'), 0)
-			step, rest = folder[:cut], folder[cut+1:]
-		}
-		next, err := openat2(fd, step, unix.O_PATH|unix.O_DIRECTORY, 0, unix.RESOLVE_BENEATH)
-		if errors.Is(err, unix.ELOOP) {
-			err = unix.ENOTDIR // a folder has become a symlink
-		}
-		if err != nil {
-			return err
-		}
+	if err != nil {
+		return nil, d.explain(err)
+	}
+	o, err := d.identify(fd)
+	if err != nil {
+		return nil, err
+	}
+	if o.known.ID != id { // a handle of another filesystem under the top
 		closeFD(fd)
-		fd, folder = next, rest
+		return nil, unix.EOPNOTSUPP
 	}
-	return retry(func() error { return fn(fd, name) })
+	return o, nil
 }
 
-// byProcPath calls fn with a path that leads to the file itself, even if that
-// is a symlink, for the calls that have no variant relative to a folder.
-func byProcPath(dir int, name string, fn func(path string) error) error {
-	fd, err := openat2(dir, name, unix.O_PATH|unix.O_NOFOLLOW, 0, unix.RESOLVE_BENEATH)
+// Statfs implements source.Source.
+func (d *Dir) Statfs(context.Context) (st unix.Statfs_t, _ error) {
+	top, err := d.top()
 	if err != nil {
-		return err
+		return st, err
 	}
-	defer closeFD(fd)
-	return fn(procPath(fd))
+	defer closeFD(top.fd)
+	err = source.Uninterrupted(func() error { return unix.Fstatfs(top.fd, &st) })
+	return st, d.explain(err)
 }
-
-func procPath(fd int) string { return fmt.Sprintf("/proc/self/fd/%d", fd) }

@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"slices"
 	"strings"
 
-	"github.com/cespare/xxhash/v2"
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
@@ -16,35 +16,28 @@ import (
 // A home is the mount that holds the source, in terms that survive a remount.
 type home struct{ mountpoint, fstype, server, root string }
 
-func homeOf(fd int) (home, uint64, error) {
-	id, err := mountID(fd)
-	if err != nil {
-		return home{}, 0, err
-	}
+// mountOf returns the mount that has id. In a chroot it may not be listed, and is then zero.
+func mountOf(id uint64) (mountinfo.Info, error) {
 	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) {
 		found := uint64(m.ID) == id
 		return !found, found
 	})
-	if err != nil || len(mounts) == 0 { // in a chroot, the mount may not be listed
-		return home{}, id, err
+	if err != nil || len(mounts) == 0 {
+		return mountinfo.Info{}, err
 	}
-	m := mounts[0]
+	return *mounts[0], nil
+}
+
+func hasOption(m mountinfo.Info, option string) bool {
+	return slices.Contains(strings.Split(m.VFSOptions, ","), option)
+}
+
+func homeOf(m mountinfo.Info) home {
 	h := home{m.Mountpoint, m.FSType, m.Source, m.Root}
 	if strings.HasPrefix(h.server, "/dev/") {
 		h.server = "" // device names change between boots
 	}
-	return h, id, nil
-}
-
-func mountID(fd int) (uint64, error) {
-	var st unix.Statx_t
-	if err := unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_MNT_ID, &st); err != nil {
-		return 0, err
-	}
-	if st.Mask&unix.STATX_MNT_ID == 0 {
-		return 0, unix.ENOSYS
-	}
-	return st.Mnt_id, nil
+	return h
 }
 
 func (h home) identity(folder string) string {
@@ -66,25 +59,37 @@ func (d *Dir) findHome() error {
 		return err
 	}
 	defer closeFD(fd)
-	d.home, d.mountID, err = homeOf(fd)
-	return err
-}
-
-// checkHome returns source.ErrAway if top is not on the source's filesystem, as
-// when an unmount has uncovered the empty folder beneath.
-func (d *Dir) checkHome(top int) error {
-	id, err := mountID(top)
+	st, err := statKnown(fd)
 	if err != nil {
 		return err
 	}
-	d.mu.Lock()
-	known := d.mountID
-	d.mu.Unlock()
-	if id == known {
+	m, err := mountOf(st.Mnt_id)
+	if err != nil {
+		return err
+	}
+	d.home, d.mountID = homeOf(m), st.Mnt_id
+	dev, err := d.deviceOf(fd, &st)
+	if err != nil {
+		return err
+	}
+	d.info = source.Info{
+		Name: d.path, Identity: d.home.identity(d.path), Place: d.home.place(d.path), Local: d.path,
+		OnDisk: dev.onDisk(), Rights: source.ServerRules,
+	}
+	// A private FUSE mount never expects other users, and would give them all its owner's rights.
+	if dev.onDisk() || dev.magic == unix.FUSE_SUPER_MAGIC && !hasOption(m, "allow_other") {
+		d.info.Rights = source.ModeBits
+	}
+	return nil
+}
+
+// checkHome returns source.ErrAway unless the mount that has id is the source's,
+// which it is not when an unmount has uncovered the empty folder beneath.
+func (d *Dir) checkHome(id uint64) error {
+	if id == d.homeID() {
 		return nil
 	}
-	now, id, err := homeOf(top)
-	if err != nil || now != d.home {
+	if m, err := mountOf(id); err != nil || homeOf(m) != d.home {
 		return errors.Join(source.ErrAway, err)
 	}
 	d.mu.Lock()
@@ -93,58 +98,8 @@ func (d *Dir) checkHome(top int) error {
 	return nil
 }
 
-// A device is one filesystem within the source.
-type device struct {
-	stable bool // its inode numbers follow the file, and survive a remount
-	remote bool
-	// salt keeps its inode numbers apart from those of the other devices.
-	salt uint64
-}
-
-// deviceOf describes the filesystem of the file that st describes, which is
-// name in dir, or dir itself if name is "".
-func (d *Dir) deviceOf(st *unix.Statx_t, dir int, name string) (device, error) {
-	number := unix.Mkdev(st.Dev_major, st.Dev_minor)
-	d.mu.Lock()
-	dev, known := d.devices[number]
-	d.mu.Unlock()
-	if known {
-		return dev, nil
-	}
-	var fs unix.Statfs_t
-	var err error
-	if name == "" {
-		err = unix.Fstatfs(dir, &fs)
-	} else {
-		err = byProcPath(dir, name, func(path string) error { return unix.Statfs(path, &fs) })
-	}
-	if errors.Is(err, unix.ENOSYS) {
-		fs.Type, err = unix.FUSE_SUPER_MAGIC, nil
-	}
-	if err != nil {
-		return device{}, err
-	}
-	switch uint32(fs.Type) {
-	case unix.FUSE_SUPER_MAGIC, unix.V9FS_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC:
-		dev = device{remote: true} // these may number inodes in order of first use
-	case unix.NFS_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, unix.AFS_FS_MAGIC:
-		dev = device{stable: true, remote: true}
-	case unix.MSDOS_SUPER_MAGIC, unix.EXFAT_SUPER_MAGIC:
-	default:
-		dev = device{stable: true}
-	}
-	var top unix.Statx_t
-	if err := unix.Statx(unix.AT_FDCWD, d.path, unix.AT_STATX_DONT_SYNC, 0, &top); err != nil {
-		return device{}, err
-	}
-	if number != unix.Mkdev(top.Dev_major, top.Dev_minor) {
-		dev.salt = xxhash.Sum64String(fmt.Sprint(number)) &^ (1<<48 - 1)
-	}
+func (d *Dir) homeID() uint64 {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.devices == nil {
-		d.devices = map[uint64]device{}
-	}
-	d.devices[number] = dev
-	return dev, nil
+	return d.mountID
 }

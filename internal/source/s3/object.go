@@ -24,23 +24,25 @@ const (
 
 // An object is one version of a key. Once that is replaced, reads give ESTALE.
 type object struct {
-	bucket *Bucket
-	key    string
-	attr   source.Attr
+	entry
+	attr source.Attr
 }
 
-// Open implements source.Source.
-func (b *Bucket) Open(ctx context.Context, path string) (source.File, error) {
-	attr, err := b.head(ctx, path)
+func (e entry) Open(ctx context.Context, path string, flags int) (source.File, error) {
+	if flags&unix.O_ACCMODE != unix.O_RDONLY {
+		return nil, unix.EROFS
+	}
+	e.path = source.Join(e.path, path)
+	attr, err := e.bucket.head(ctx, e.path)
 	if err != nil {
 		return nil, err
 	}
-	return &object{b, b.prefix + path, attr}, nil
+	return &object{e, attr}, nil
 }
 
-func (o *object) Stat(context.Context) (source.Attr, error) { return o.attr, nil }
+func (o *object) Stat(context.Context, source.Freshness) (source.Attr, error) { return o.attr, nil }
 
-func (*object) Close() error { return nil }
+func (*object) Locks(context.Context, bool) (*source.LockOwner, error) { return nil, source.ErrNoLocks }
 
 func (o *object) ReadAt(ctx context.Context, p []byte, off int64) (n int, err error) {
 	if off >= o.attr.Size {
@@ -68,7 +70,7 @@ func (o *object) get(ctx context.Context, p []byte, off int64) (int, error) {
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	body, info, header, err := o.bucket.client.GetObject(ctx, o.bucket.bucket, o.key, opts)
+	body, info, header, err := o.bucket.client.GetObject(ctx, o.bucket.bucket, o.bucket.prefix+o.path, opts)
 	if err = explain(err); errors.Is(err, unix.ENOENT) {
 		return 0, unix.ESTALE
 	} else if err != nil {

@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"net/http"
 	"os"
-	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -55,7 +54,7 @@ func Connect(ctx context.Context, name string, opts Options) (b *Bucket, err err
 // Info implements source.Source.
 func (b *Bucket) Info() source.Info {
 	name := strings.TrimSuffix(Scheme+b.bucket+"/"+b.prefix, "/")
-	return source.Info{Name: name, Identity: b.client.EndpointURL().Host + "," + name}
+	return source.Info{Name: name, Identity: b.client.EndpointURL().Host + "," + name, Immutable: true}
 }
 
 // Close implements source.Source.
@@ -112,64 +111,12 @@ func (b *Bucket) head(ctx context.Context, path string) (source.Attr, error) {
 
 const maxKey = 1024
 
-// Stat implements source.Source.
-func (b *Bucket) Stat(ctx context.Context, path string, _ source.Freshness) (source.Attr, error) {
-	if path == "" {
-		return b.folder, nil
-	}
-	attr, err := b.head(ctx, path)
-	if err == nil && attr.Size > 0 || err != nil && !errors.Is(err, unix.ENOENT) || !utf8.ValidString(path) || len(b.prefix+path) >= maxKey {
-		return attr, err
-	}
-	if found, listErr := b.hasPrefix(ctx, b.prefix+path+"/"); found || listErr != nil {
-		return b.folder, listErr
-	}
-	return attr, err
-}
+// Top implements source.Source.
+func (b *Bucket) Top(context.Context) (source.Object, error) { return entry{bucket: b}, nil }
 
-// List implements source.Source.
-func (b *Bucket) List(ctx context.Context, path string) (entries []source.Entry, _ error) {
-	prefix := b.prefix
-	if path != "" {
-		prefix += path + "/"
-	}
-	at := map[string]int{}
-	for object := range b.client.ListObjectsIter(ctx, b.bucket, minio.ListObjectsOptions{Prefix: prefix, FetchOwner: new(false)}) {
-		if object.Err != nil {
-			return nil, explainListing(object.Err)
-		}
-		name, isFolder := strings.CutSuffix(strings.TrimPrefix(object.Key, prefix), "/")
-		attr := b.attrOf(object)
-		if isFolder {
-			attr = b.folder
-		}
-		entry := source.Entry{Name: name, Type: attr.Type(), Attr: &attr}
-		// Of an object and a prefix with one name, the object wins unless it is empty.
-		if i, taken := at[name]; taken && (attr.Size > 0 || isFolder && entries[i].Attr.Size == 0) {
-			entries[i] = entry
-		} else if !taken && source.ValidName(name) {
-			at[name], entries = len(entries), append(entries, entry)
-		}
-	}
-	return slices.Clip(entries), ctx.Err()
-}
-
-// Readlink implements source.Source.
-func (*Bucket) Readlink(context.Context, string) (string, error) { return "", unix.EINVAL }
-
-// Getxattr implements source.Source.
-func (*Bucket) Getxattr(context.Context, string, string) ([]byte, error) { return nil, unix.EOPNOTSUPP }
-
-// Listxattr implements source.Source.
-func (*Bucket) Listxattr(context.Context, string) ([]string, error) { return nil, nil }
-
-// Access implements source.Source.
-func (b *Bucket) Access(ctx context.Context, path string, mask uint32) error {
-	attr, err := b.Stat(ctx, path, source.Fresh)
-	if err == nil && attr.Mode&mask != mask {
-		return unix.EACCES
-	}
-	return err
+// Recover implements source.Source. An object has nothing but its key.
+func (*Bucket) Recover(context.Context, source.ID) (source.Object, error) {
+	return nil, unix.EOPNOTSUPP
 }
 
 // Statfs implements source.Source. A bucket has no size.

@@ -7,7 +7,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"log/slog"
 	"path"
@@ -132,61 +131,12 @@ func (s *Server) topIsGone(ctx context.Context) bool {
 	return s.repeat(ctx, func(c *session) error { _, err := c.Lstat(s.top); return err }) != nil
 }
 
-// Stat implements source.Source.
-func (s *Server) Stat(ctx context.Context, p string, _ source.Freshness) (attr source.Attr, err error) {
-	err = s.ask(ctx, p, func(c *session, remote string) error {
-		info, err := c.Lstat(remote)
-		if err == nil {
-			attr = attrOf(info)
-		}
-		return err
-	})
-	return attr, err
-}
+// Top implements source.Source.
+func (s *Server) Top(context.Context) (source.Object, error) { return entry{server: s}, nil }
 
-// List implements source.Source.
-func (s *Server) List(ctx context.Context, p string) (entries []source.Entry, err error) {
-	var infos []fs.FileInfo
-	err = s.ask(ctx, p, func(c *session, remote string) error {
-		return s.beneath(c, remote, func() (err error) {
-			infos, err = c.ReadDirContext(ctx, remote)
-			return err
-		})
-	})
-	if err != nil {
-		return nil, err
-	}
-	for _, info := range infos {
-		if attr := attrOf(info); source.ValidName(info.Name()) {
-			entries = append(entries, source.Entry{Name: info.Name(), Type: attr.Type(), Attr: &attr})
-		}
-	}
-	return entries, nil
-}
-
-// Readlink implements source.Source.
-func (s *Server) Readlink(ctx context.Context, p string) (target string, err error) {
-	err = s.ask(ctx, p, func(c *session, remote string) (err error) {
-		target, err = c.ReadLink(remote)
-		return err
-	})
-	return target, err
-}
-
-// Getxattr implements source.Source.
-func (*Server) Getxattr(context.Context, string, string) ([]byte, error) { return nil, unix.EOPNOTSUPP }
-
-// Listxattr implements source.Source.
-func (*Server) Listxattr(context.Context, string) ([]string, error) { return nil, nil }
-
-// Access implements source.Source. Only the server knows who we are there, so
-// this refuses just what nobody may do.
-func (s *Server) Access(ctx context.Context, p string, mask uint32) error {
-	attr, err := s.Stat(ctx, p, source.Fresh)
-	if err == nil && mask&unix.X_OK != 0 && attr.Mode&0o111 == 0 {
-		return unix.EACCES
-	}
-	return err
+// Recover implements source.Source. The protocol has no inode numbers.
+func (*Server) Recover(context.Context, source.ID) (source.Object, error) {
+	return nil, unix.EOPNOTSUPP
 }
 
 // Statfs implements source.Source.
@@ -205,64 +155,3 @@ func (s *Server) Statfs(ctx context.Context) (st unix.Statfs_t, err error) {
 	})
 	return st, err
 }
-
-// Open implements source.Source.
-func (s *Server) Open(ctx context.Context, p string) (source.File, error) {
-	f, remote := new(file), s.remote(p)
-	err := s.repeat(ctx, func(c *session) error {
-		*f = file{session: c}
-		err := s.beneath(c, remote, func() (err error) {
-			f.handle, err = c.Open(remote)
-			return err
-		})
-		if err != nil && f.handle != nil {
-			_ = f.handle.Close()
-		}
-		return err
-	})
-	if errors.Is(err, unix.ENOENT) && s.topIsGone(ctx) {
-		err = source.ErrAway
-	}
-	if err != nil {
-		return nil, err
-	}
-	return f, nil
-}
-
-// A file lives as long as its session. After that, its calls give ENOTCONN.
-type file struct {
-	session *session
-	handle  *sftp.File
-}
-
-func (f *file) result(err error) error {
-	if f.session.lost(err) {
-		return unix.ENOTCONN
-	}
-	return errnoOf(err)
-}
-
-func (f *file) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
-	share := int64(min(len(p), maxUnanswered))
-	if err := f.session.unanswered.Acquire(ctx, share); err != nil {
-		return 0, err
-	}
-	defer f.session.unanswered.Release(share)
-	n, err := f.handle.ReadAt(p, off)
-	if err == io.EOF { //nolint:errorlint // a wrapped one is the pipe's
-		return n, err
-	} else if n > 0 {
-		return n, nil // the next call meets the error again
-	}
-	return n, f.result(err)
-}
-
-func (f *file) Stat(context.Context) (source.Attr, error) {
-	info, err := f.handle.Stat()
-	if err != nil {
-		return source.Attr{}, f.result(err)
-	}
-	return attrOf(info), nil
-}
-
-func (f *file) Close() error { return f.handle.Close() }

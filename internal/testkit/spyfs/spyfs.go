@@ -14,7 +14,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fs"
 	"github.com/hanwen/go-fuse/v2/fuse"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/mountpoint"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 )
 
 // An Op is a kind of request.
@@ -80,10 +80,12 @@ func Mount(served, dir string, opts Options) (*FS, error) {
 		MountOptions: mountOpts, AttrTimeout: &opts.Timeout, EntryTimeout: &opts.Timeout, NullPermissions: true,
 	})
 	s := &FS{RawFileSystem: nodes, Dir: dir, opts: opts}
-	if s.server, err = fuse.NewServer(s, dir, &mountOpts); err != nil {
+	if _, err := mountpoint.Connect(func() (err error) {
+		s.server, err = fuse.NewServer(s, dir, &mountOpts)
+		return err
+	}); err != nil {
 		return nil, err
 	}
-	mountpoint.KeepFromChildren()
 	go s.server.Serve()
 	return s, s.server.WaitMount()
 }

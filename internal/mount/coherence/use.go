@@ -1,0 +1,306 @@
+package coherence
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+)
+
+// Errors of the ways to open a File.
+var (
+	// ErrAnother means that what was opened at the source is not this file.
+	ErrAnother = errors.New("the name leads to another file")
+	// ErrNotAtHand means that the file must be opened at the source.
+	ErrNotAtHand = errors.New("the file is neither cached nor held")
+)
+
+// A Use is one open of a regular file.
+type Use struct {
+	file    *File
+	content *content.File
+	reads   bool
+	writer  *source.Shared // nil if it only reads
+	closed  bool           // guarded by the turn
+}
+
+// Content returns the file's data, which can be read with no lock.
+func (u *Use) Content() *content.File { return u.content }
+
+// Writes reports whether u can write.
+func (u *Use) Writes() bool { return u.writer != nil }
+
+// Open starts a use of the file that look has opened with flags.
+func (f *File) Open(ctx context.Context, look *Look, flags int) (*Use, error) {
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	if f.state == Backed && writes(flags) { // a shared mapping would write to the blob
+		f.freeze()
+	}
+	if f.state == Frozen {
+		return nil, ErrAnother
+	}
+	wasOpen, before := f.open != nil, f.version.Attr
+	if !f.observe(ctx, look) {
+		return nil, ErrAnother
+	}
+	if err := f.openContent(); err != nil {
+		return nil, err
+	}
+	switch {
+	case wasOpen || look.read == nil:
+	case before.SameVersion(look.Attr):
+		f.open.content.Offer(look.read, look.opened)
+	default:
+		f.open.content.Lend(look.read)
+	}
+	var writer *source.Shared
+	if writes(flags) {
+		writer = source.Share(look.Object)
+	}
+	return f.attach(flags, writer), nil
+}
+
+// Connect gives the file's readers the descriptor of look, and reports whether
+// that is on this file.
+func (f *File) Connect(ctx context.Context, look *Look) bool {
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	return f.observe(ctx, look)
+}
+
+// NeedsConnect reports whether the file has readers who have only the cache.
+func (f *File) NeedsConnect() bool {
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	if f.open == nil || f.open.readers == 0 || f.state == Frozen {
+		return false
+	}
+	connected, _ := f.open.content.Connected()
+	return !connected
+}
+
+// OpenCached starts a use for reading without asking the source, if all the data is
+// cached or a descriptor is held. If not, it returns what orElse does.
+func (f *File) OpenCached(ctx context.Context, orElse func() (*Use, error)) (*Use, error) {
+	f.turn.Lock()
+	var use *Use
+	if f.state != Frozen && f.openContent() == nil {
+		if f.isAtHand(ctx) {
+			use = f.attach(unix.O_RDONLY, nil)
+		} else {
+			defer f.open.content.Keep()()
+			f.closeIfUnused()
+		}
+	}
+	if f.turn.Unlock(); use == nil {
+		return orElse()
+	}
+	return use, nil
+}
+
+func (f *File) isAtHand(ctx context.Context) bool {
+	connected, _ := f.open.content.Connected()
+	return connected || f.open.content.Complete(ctx)
+}
+
+// OpenHeld starts a use with what other uses have, for a file that cannot be
+// opened at the source any more.
+func (f *File) OpenHeld(ctx context.Context, flags int) (*Use, error) {
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	if f.open == nil || reads(flags) && !f.isAtHand(ctx) {
+		return nil, ErrNotAtHand
+	}
+	if !writes(flags) {
+		return f.attach(flags, nil), nil
+	} else if len(f.open.writers) == 0 {
+		return nil, ErrNotAtHand
+	}
+	return f.attach(flags, f.open.writers[0].writer), nil
+}
+
+func (f *File) attach(flags int, writer *source.Shared) *Use {
+	f.dropIfRacy()
+	u := &Use{file: f, content: f.open.content, reads: reads(flags)}
+	if f.open.uses++; u.reads {
+		f.open.readers++
+	}
+	if writer != nil {
+		u.writer, f.open.writers = writer.Hold(), append(f.open.writers, u)
+		f.mu.Lock()
+		f.holds = slices.Insert(f.holds, 0, u.writer)
+		f.mu.Unlock()
+	}
+	return u
+}
+
+// DropIfRacy drops what was read while the file could change unnoticed.
+func (f *File) DropIfRacy() {
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	if f.open != nil {
+		f.dropIfRacy()
+	}
+}
+
+func (f *File) dropIfRacy() {
+	if f.racy && f.state != Frozen {
+		f.open.content.Forget()
+		f.mu.Lock()
+		f.kernel.pages++
+		f.mu.Unlock()
+	}
+	f.racy = isUnsettled(f.version)
+}
+
+// WasCached reports whether the file has been opened since the mount came to know it.
+func (f *File) WasCached() bool {
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	return f.cached != ""
+}
+
+// Key returns the path that the file's data is cached under, or "" if it has no
+// name. Hard links share one copy.
+func (f *File) Key() string {
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	return f.key()
+}
+
+func (f *File) key() string {
+	switch paths := f.host.Paths(); {
+	case len(paths) == 0:
+		return ""
+	case slices.Contains(paths, f.cached):
+		return f.cached
+	default:
+		return paths[0]
+	}
+}
+
+// openContent gives the file its cached data, if it has not got that.
+func (f *File) openContent() error {
+	if f.open != nil {
+		return nil
+	}
+	contents, path := f.files.contents, f.key()
+	key := path
+	// A file whose folder was renamed brings its data along.
+	if f.cached != "" && f.cached != path && path != "" && f.version.Stable() && contents.IsFree(f.cached, f.version.Attr) {
+		key = f.cached
+	}
+	if moved := f.files.moves.last(key); !f.version.Stable() && f.moved != moved && key != "" {
+		f.moved = moved
+		contents.Retire(key)
+	}
+	c, err := contents.Open(key, f.version, f.host.Connect)
+	if err != nil {
+		return err
+	}
+	if key != path {
+		c.Move(path)
+	}
+	f.fire(evOpen)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.open, f.cached = &opened{content: c, stored: contents.Stores(path)}, path
+	return nil
+}
+
+func (f *File) closeIfUnused() {
+	open := f.open
+	if open == nil || open.uses > 0 {
+		return
+	}
+	if open.edits.pause != nil {
+		open.edits.pause.Stop()
+	}
+	abandoned := f.state.dirty() // we never learned what became of our changes
+	if abandoned {
+		open.content.Lose(f.version.Size)
+	}
+	if f.state != Frozen {
+		f.fire(evClose)
+	}
+	f.closing = open.content.Close()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.open = nil; abandoned {
+		f.version.Ctime, f.seen = source.Time{Sec: -1, Nsec: 1}, time.Time{} // no sighting is of this version
+	}
+}
+
+// Close ends the use. It flushes what the pages of a mapping have brought since
+// the last flush, and returns the error of that.
+func (u *Use) Close(ctx context.Context) error {
+	u.file.turn.Lock()
+	defer u.file.turn.Unlock()
+	return u.close(ctx)
+}
+
+// TryClose is Close if that need not wait, and reports whether it was.
+func (u *Use) TryClose() bool {
+	if u.writer != nil || !u.file.turn.TryLock() {
+		return false
+	}
+	defer u.file.turn.Unlock()
+	return u.close(context.Background()) == nil
+}
+
+func (u *Use) close(ctx context.Context) (err error) {
+	f := u.file
+	if u.writer != nil {
+		if f.state.dirty() {
+			err = u.flushed(ctx, u.writer.File.Flush(ctx))
+		}
+		f.open.writers = slices.DeleteFunc(f.open.writers, func(other *Use) bool { return other == u })
+		if f.open.edits.via == u.writer { // it is about to close
+			f.open.edits.via = nil
+		}
+		f.letGo(u.writer)
+	}
+	if f.open.uses--; u.reads {
+		f.open.readers--
+	}
+	u.closed = true
+	f.closeIfUnused()
+	return err
+}
+
+// Back returns a hold on the blob, if the kernel may read that by itself. The file
+// is then Backed, and freezes at any change, until [File.Unback].
+func (u *Use) Back(ctx context.Context) (blob.Pin, bool) {
+	f := u.file
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	if f.state != Clean || f.racy || len(f.open.writers) > 0 {
+		return blob.Pin{}, false
+	}
+	access, err := u.content.Access(ctx)
+	if err != nil {
+		return blob.Pin{}, false
+	}
+	defer access.End()
+	pin, ok := access.Pin()
+	if ok {
+		f.fire(evBack)
+	}
+	return pin, ok
+}
+
+// Unback ends a [Use.Back], before the last use is closed.
+func (f *File) Unback() {
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	if f.state == Backed {
+		f.fire(evUnback)
+	}
+}

@@ -1,0 +1,230 @@
+package nametree
+
+import (
+	"context"
+	"maps"
+	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+)
+
+// A request names a node, and does not say how the kernel got there. If the node
+// has lost a name that the kernel still trusted, a request may have come by that
+// name, and must be turned away with ESTALE. The kernel then walks the path again,
+// asking about each step, and repeats the call. It does so only once, and does not
+// say that it is repeating. Two rules make that work without knowing:
+//
+//   - A request is let through once its walk must have begun after the false name
+//     was gone. So an open by way of a descriptor gets through on its second try.
+//   - A name that has changed hands is contested for a while. Each look-up of it is
+//     proven with the source and gives no lease, so there is nothing to turn away.
+
+const (
+	// kernelTick allows for the kernel starting a lease later than we do, and
+	// rounding it up.
+	kernelTick = 20 * time.Millisecond
+	// lateness is how long after its walk a request is still expected. It is generous,
+	// since an early end could give the wrong file, and a late one costs one more walk.
+	lateness = 5 * time.Second
+	// strangerLateness is the same for a walker that we cannot tell from others. It is
+	// short, since such a one is made to wait for it.
+	strangerLateness = 200 * time.Millisecond
+	// expiryPatience ends a wait for the kernel to drop a name. That takes the folder's
+	// lock, which the waiting request may hold itself.
+	expiryPatience = time.Second
+	// contestTime is how long a name stays contested after it last changed hands.
+	contestTime = 10 * time.Second
+)
+
+// An ExpireFunc makes the kernel stop trusting a name, and then calls done. It
+// must not block, nor call done itself.
+type ExpireFunc func(dir uint64, name string, done func())
+
+// A Walker is the caller behind a request.
+type Walker struct {
+	// Thread is 0 for a stranger: any caller outside our PID namespace.
+	Thread  uint32
+	Arrived time.Time
+}
+
+// A doubt is what a node has after losing a name. Tree.mu guards it.
+type doubt struct {
+	misleads bool          // the kernel may have used the name of late
+	path     string        // that the name had
+	gone     chan struct{} // closed once the kernel has dropped the name
+	goneAt   time.Time     // zero until then
+	// answered has the threads that we have answered since. Each was waiting for
+	// us then, so its next walk cannot use the name.
+	answered map[uint32]struct{}
+}
+
+func (d *doubt) settle() {
+	if d.goneAt.IsZero() {
+		d.goneAt = time.Now()
+		close(d.gone)
+	}
+}
+
+// clears reports whether w's walk began after the name was gone.
+func (d *doubt) clears(w Walker) bool {
+	if d.goneAt.IsZero() {
+		return false
+	} else if w.Thread == 0 {
+		return w.Arrived.Sub(d.goneAt) >= strangerLateness
+	}
+	_, answered := d.answered[w.Thread]
+	return answered || w.Arrived.Sub(d.goneAt) >= lateness
+}
+
+// inUse reports whether a request may yet arrive that has relied on the lease.
+func (n name[T]) inUse(now time.Time) bool { return !n.lease.IsZero() && now.Sub(n.lease) < lateness }
+
+// doubtLocked follows n's loss of a name that the kernel does not know of.
+func (t *Tree[T]) doubtLocked(n *Node[T], lost name[T]) {
+	now := time.Now()
+	if lost.inUse(now) || now.Before(t.contested[lost.Name].until) {
+		t.contestLocked(lost.Name, false)
+	}
+	if !lost.inUse(now) {
+		return
+	}
+	d, earlier := &doubt{misleads: true, gone: make(chan struct{})}, n.doubt
+	d.path, _ = t.pathLocked(lost.Link)
+	if n.doubt = d; now.After(lost.lease) && (earlier == nil || !earlier.goneAt.IsZero()) {
+		if d.settle(); earlier == nil {
+			d.goneAt = lost.lease
+		}
+		return
+	}
+	t.expire(lost.Dir.id, lost.Name, func() {
+		if earlier != nil {
+			tasks.Wait(earlier.gone, expiryPatience)
+		}
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		d.settle()
+	})
+}
+
+// Admits reports whether w cannot have reached n by a false name, be that one of
+// n's own or of a folder above.
+func (t *Tree[T]) Admits(n *Node[T], w Walker) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var buf [8]*Node[T]
+	for _, above := range ancestry(buf[:0], n) {
+		if d := above.doubt; d != nil && d.misleads && !d.clears(w) {
+			return false
+		}
+	}
+	return true
+}
+
+// FalsePaths returns the paths by which w may have reached l, and that no longer lead there.
+func (t *Tree[T]) FalsePaths(l Link[T], w Walker) (paths []string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for rest := l.Name; l.Dir != nil; rest = source.Join(l.Name, rest) {
+		if d := l.Dir.doubt; d != nil && d.misleads && !d.clears(w) {
+			paths = append(paths, source.Join(d.path, rest))
+		}
+		l = l.Dir.parent()
+	}
+	return paths
+}
+
+// Returned reports whether ESTALE would be of no use to w, since no walk by
+// name leads to n any more.
+func (t *Tree[T]) Returned(n *Node[T], w Walker) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for ; n != nil; n = n.parent().Dir {
+		if len(n.names) == 0 {
+			return n.doubt != nil && n.doubt.clears(w)
+		}
+	}
+	return false
+}
+
+// TurnAway prepares for w to get ESTALE from n, and to come back. writes says
+// that w wants to open n for writing. The caller holds no route.
+func (t *Tree[T]) TurnAway(ctx context.Context, n *Node[T], w Walker, writes bool) {
+	t.mu.Lock()
+	if !n.folder || len(n.names) == 0 {
+		t.contestLocked(n.parent().Name, writes)
+	}
+	for i := 1; i < len(n.names); i++ {
+		t.contestLocked(n.names[i].Name, writes)
+	}
+	var doubts []*doubt
+	for _, above := range ancestry(nil, n) {
+		if above.doubt == nil && len(above.names) == 0 && above != t.root {
+			above.doubt = &doubt{gone: make(chan struct{})}
+			above.doubt.settle()
+		}
+		if above.doubt != nil {
+			doubts = append(doubts, above.doubt)
+		}
+	}
+	t.mu.Unlock()
+	for _, d := range doubts {
+		t.answer(ctx, d, w, expiryPatience)
+	}
+}
+
+// Welcome prepares for w to be given n by a look-up, so that its next request is
+// admitted. The caller holds no route.
+func (t *Tree[T]) Welcome(ctx context.Context, n *Node[T], w Walker) {
+	t.mu.Lock()
+	d := n.doubt
+	t.mu.Unlock()
+	if d != nil && d.misleads && n.folder {
+		t.answer(ctx, d, w, 0) // the kernel takes the old name from a folder as it gives it the new
+	} else if d != nil && d.misleads {
+		t.answer(ctx, d, w, expiryPatience)
+	}
+}
+
+// answer returns once d will clear w's next request.
+func (t *Tree[T]) answer(ctx context.Context, d *doubt, w Walker, patience time.Duration) {
+	tasks.Wait(d.gone, patience)
+	t.mu.Lock()
+	d.settle()
+	wait := strangerLateness - time.Since(d.goneAt)
+	if w.Thread != 0 && !d.clears(w) {
+		if d.answered == nil {
+			d.answered = map[uint32]struct{}{}
+		}
+		d.answered[w.Thread] = struct{}{}
+	}
+	t.mu.Unlock()
+	if w.Thread == 0 && wait > 0 {
+		tasks.Wait(ctx.Done(), wait)
+	}
+}
+
+// A contest is the time in which a name is handled with care. It goes by the last
+// step alone, since the second walk may lead through other folders.
+type contest struct {
+	until  time.Time
+	writes bool
+}
+
+func (t *Tree[T]) contestLocked(name string, writes bool) {
+	now := time.Now()
+	if now.Sub(t.swept) > contestTime {
+		maps.DeleteFunc(t.contested, func(_ string, c contest) bool { return now.After(c.until) })
+		t.swept = now
+	}
+	t.contested[name] = contest{now.Add(contestTime), writes || t.contested[name].writes}
+}
+
+// Contested reports whether a look-up of name may be part of a second walk, and
+// whether that may be for writing.
+func (t *Tree[T]) Contested(name string) (contested, writes bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	c, ok := t.contested[name]
+	return ok && time.Now().Before(c.until), c.writes
+}

@@ -1,0 +1,125 @@
+package vfs
+
+import (
+	"context"
+	"errors"
+	"math"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+)
+
+// Attrs are a node's attributes, for a reply to the kernel.
+type Attrs struct {
+	source.Attr
+	Number uint64 // st_ino
+	Lasts  time.Duration
+}
+
+// lasts reports whether what the source said age ago may still be trusted. What was
+// never said, or has been changed by us since, has the greatest age.
+func (fs *FS) lasts(age, timeout time.Duration) bool {
+	return age < timeout || fs.MetaCache && age < math.MaxInt64
+}
+
+// left returns what remains of timeout for what the source said age ago.
+func (fs *FS) left(age, timeout time.Duration) time.Duration {
+	if fs.MetaCache && fs.lasts(age, timeout) {
+		return timeout
+	}
+	return max(timeout-age, 0)
+}
+
+func (n *Node) isRecent() bool {
+	_, age := n.file.Version()
+	return n.fs.lasts(age, n.timeouts().Attr)
+}
+
+// tell returns the attributes, which the caller passes to the kernel.
+func (n *Node) tell(lookup bool, timeout time.Duration) Attrs {
+	attr, age := n.file.Tell(lookup)
+	return Attrs{Attr: attr, Number: n.at.Number(), Lasts: n.fs.left(age, timeout)}
+}
+
+// RecentAttrs is Attrs if that needs no request, and reports whether it does. It does not block.
+func (n *Node) RecentAttrs() (Attrs, bool) {
+	if !n.isRecent() {
+		return Attrs{}, false
+	}
+	return n.tell(false, n.timeouts().Attr), true
+}
+
+// Attrs asks the source for n's attributes.
+func (n *Node) Attrs(ctx context.Context) (Attrs, error) {
+	switch err := n.refresh(ctx); {
+	case err == nil:
+	case n.isRoot(): // it stays visible when the source is away, so that it can be unmounted
+	case !errors.Is(err, errUnreachable):
+		return Attrs{}, err
+	case n.handles() == 0 && n.admit(ctx) != nil:
+		return Attrs{}, n.verdict(ctx, errMisled, false)
+	} // or else it is deleted, and stays as it was for those who have it
+	n.awaitDrop()
+	return n.tell(false, n.timeouts().Attr), nil
+}
+
+// refresh brings n's attributes up to date. The caller holds no route.
+func (n *Node) refresh(ctx context.Context) error {
+	if asked, err := n.file.Refresh(ctx); asked && !errors.Is(err, unix.ENOTCONN) && !source.IsGone(err) {
+		return err
+	}
+	route, err := n.fs.tree.Route(ctx, n.at)
+	if err != nil {
+		return err
+	}
+	defer route.End()
+	o, err := n.reachWith(ctx, true)
+	if err == nil {
+		source.Release(o)
+	} else if errors.Is(err, unix.ENOTCONN) && len(n.fs.tree.Names(n.at)) == 0 {
+		err = errUnreachable
+	}
+	return err
+}
+
+// Readlink returns the target of the symlink that has n's name. That is the one that
+// a walk by the name must follow, whether or not it has taken n's place.
+func (n *Node) Readlink(ctx context.Context) (target string, err error) {
+	err = n.onRoute(ctx, func() error {
+		last, stamp := n.fs.tree.Last(n.at), n.fs.files.Stamp()
+		err := last.Dir.Value.with(ctx, true, func(dir source.Object) error {
+			o, err := n.fs.find(ctx, dir, last.Name)
+			if err == nil {
+				defer source.Release(o)
+				target, err = o.Readlink(ctx)
+			}
+			return err
+		})
+		if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EINVAL) { // EINVAL: it is no symlink any more
+			n.lose(last, stamp)
+			return errUnreachable
+		}
+		return err
+	})
+	return target, err
+}
+
+// Getxattr is getxattr(2).
+func (n *Node) Getxattr(ctx context.Context, name string) (value []byte, err error) {
+	err = n.onFile(ctx, false, func(o source.Object) (err error) {
+		value, err = o.Getxattr(ctx, name)
+		return err
+	})
+	return value, err
+}
+
+// Listxattr is listxattr(2).
+func (n *Node) Listxattr(ctx context.Context) (names []string, err error) {
+	err = n.onFile(ctx, false, func(o source.Object) (err error) {
+		names, err = o.Listxattr(ctx)
+		return err
+	})
+	return names, err
+}

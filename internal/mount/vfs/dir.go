@@ -1,0 +1,233 @@
+package vfs
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+)
+
+// statters is how many entries of a listing are asked about at once.
+const statters = 32
+
+// A Dir is an open folder. It lists the folder when it is first read and at each
+// rewind, and in between follows only this mount's own changes.
+type Dir struct {
+	node    *Node
+	opener  *source.Credentials
+	release func() // of its descriptor; may be nil
+
+	mu      sync.Mutex // held across a listing; taken after a route
+	listing *nametree.Listing
+	listed  source.Sighting // when
+	unread  bool
+}
+
+// OpenDir opens the folder n.
+func (n *Node) OpenDir(ctx context.Context) (*Dir, error) {
+	d := n.UnopenedDir(ctx)
+	if err := n.onRoute(ctx, func() error { return d.open(ctx) }); err != nil {
+		d.Close()
+		return nil, err
+	}
+	return d, nil
+}
+
+// UnopenedDir is OpenDir for a mount whose opens never reach it. It does not block.
+func (n *Node) UnopenedDir(ctx context.Context) *Dir {
+	d := &Dir{node: n, opener: source.CallerOf(ctx).Credentials}
+	n.withOpen(func(open *openNode) { open.dirs = append(open.dirs, d) })
+	return d
+}
+
+func (d *Dir) open(ctx context.Context) error {
+	n, fs, before := d.node, d.node.fs, d.node.file.Attr()
+	if err := n.guardPath(ctx, !fs.trusting()); err != nil {
+		return err
+	}
+	if fs.trusting() {
+		d.release = n.holdIfFree(ctx)
+	} else if o, err := n.reachWith(ctx, true); err != nil {
+		return err
+	} else if n.hasNumber() && !n.isRoot() {
+		d.release = n.file.Hold(o)
+	} else {
+		source.Release(o)
+	}
+	if err := n.admit(ctx); err != nil {
+		return err
+	}
+	if err := n.guardChange(before); err != nil {
+		return err
+	}
+	if c := n.file.Catchup(); c.DropAttrs {
+		fs.Kernel.DropAttrs(n.ID())
+		n.file.AttrsDropped(c)
+	}
+	if n.allows(ctx, unix.R_OK) {
+		return nil // many folders are opened and never listed
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.list(ctx, false)
+}
+
+// Close ends the open. It does not block.
+func (d *Dir) Close() {
+	d.node.withOpen(func(open *openNode) {
+		open.dirs = slices.DeleteFunc(open.dirs, func(other *Dir) bool { return other == d })
+	})
+	if d.release != nil {
+		d.release()
+	}
+}
+
+// list takes a new listing. With remembered, MetaCache may answer.
+func (d *Dir) list(ctx context.Context, remembered bool) error {
+	n, seen := d.node, d.node.fs.files.Asking()
+	entries, err := n.entries(source.As(ctx, d.opener), remembered)
+	if err != nil {
+		return err
+	}
+	if !remembered {
+		n.granted(ctx, unix.R_OK, seen.At)
+	}
+	parent := n.at
+	if last := n.fs.tree.Last(n.at); last.Dir != nil {
+		parent = last.Dir
+	}
+	d.listing, d.listed, d.unread = nametree.NewListing(n.at.Number(), parent.Number(), entries), seen, true
+	return nil
+}
+
+// entries lists the folder n. The caller holds a route.
+func (n *Node) entries(ctx context.Context, remembered bool) ([]source.Entry, error) {
+	ask := func() (a policy.Answer, keep bool) {
+		a.Err = n.with(ctx, false, func(dir source.Object) (err error) {
+			a.Entries, err = dir.List(ctx)
+			return err
+		})
+		return a, a.Err == nil
+	}
+	var answer policy.Answer
+	if path, rooted := n.fs.tree.PathOf(n.at); rooted && remembered {
+		answer = n.fs.metadata.Ask(path, true, ask)
+	} else {
+		answer, _ = ask()
+	}
+	return answer.Entries, answer.Err
+}
+
+// eachListing calls fn with the listings of the folder's open handles.
+func (n *Node) eachListing(fn func(*nametree.Listing)) {
+	var dirs []*Dir
+	if n.mu.Lock(); n.open != nil {
+		dirs = slices.Clone(n.open.dirs)
+	}
+	n.mu.Unlock()
+	for _, d := range dirs {
+		if d.mu.Lock(); d.listing != nil {
+			fn(d.listing)
+		}
+		d.mu.Unlock()
+	}
+}
+
+// listed and unlisted bring our own changes into the open listings. The kernel may
+// fill its cache from any of those, and must not lose a change that way.
+func (n *Node) listed(l link, attr source.Attr) {
+	n.eachListing(func(listing *nametree.Listing) {
+		listing.Add(source.Entry{Name: l.Name, Type: attr.Type(), Ino: attr.Ino})
+	})
+}
+
+func (n *Node) unlisted(name string) {
+	n.eachListing(func(listing *nametree.Listing) { listing.Remove(name) })
+}
+
+// A Listed is one entry of a listing, for a reply to the kernel.
+type Listed struct {
+	nametree.Entry
+	// Found has no Node unless the entry was looked up too.
+	Found Entry
+}
+
+// Read returns up to limit of the entries after offset. With plus, it looks them up too.
+func (d *Dir) Read(ctx context.Context, offset uint64, limit int, plus bool) (page []Listed, _ error) {
+	n := d.node
+	route, err := n.fs.tree.Route(ctx, n.at)
+	if err != nil {
+		return nil, err
+	}
+	defer route.End()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.listing == nil || offset == 0 && !d.unread {
+		if err := d.list(ctx, true); source.IsGone(err) {
+			return nil, unix.ENOENT // as for a folder that was removed
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	d.unread = false
+	entries := d.listing.After(offset, limit)
+	if !n.file.Attr().Stable() {
+		n.fs.tree.Renumber(n.at, entries)
+	}
+	page = make([]Listed, len(entries))
+	for i, e := range entries {
+		page[i].Entry = e
+	}
+	if plus && !n.fs.Guard.Source {
+		d.lookUpAll(ctx, page)
+	}
+	return page, nil
+}
+
+// lookUpAll looks entries up in parallel. The kernel keeps their names from being changed
+// through this mount meanwhile. Whoever wants one that fails will look it up, and get the error.
+func (d *Dir) lookUpAll(ctx context.Context, page []Listed) {
+	n, fs := d.node, d.node.fs
+	var dir source.Object
+	reach := sync.OnceValue(func() (err error) {
+		dir, err = n.reach(ctx)
+		return err
+	})
+	lookup := func(l link, attr *source.Attr) (claim, error) {
+		if c, answered, err := n.lookupTrusted(ctx, l); answered {
+			return c, err
+		} else if err := reach(); err != nil {
+			return claim{}, err
+		} else if attr == nil || fs.lastChange.Load() > d.listed.Stamp {
+			return n.lookupIn(ctx, dir, l)
+		}
+		seen := d.listed
+		seen.Attr = *attr
+		return source.At(ctx, dir, l.Name, func(o source.Object) (claim, error) { return fs.enterSeen(ctx, l, seen, o), nil })
+	}
+	var group errgroup.Group
+	group.SetLimit(statters)
+	for i := range page {
+		e, l := &page[i], n.link(page[i].Name)
+		if contested, _ := fs.tree.Contested(e.Name); contested || e.Name == "." || e.Name == ".." || fs.timeoutsAt(l).Entry == 0 {
+			continue
+		}
+		group.Go(func() error {
+			if c, err := lookup(l, e.Attr); err == nil {
+				e.Found = fs.entry(l, c.Node.Value)
+				e.Type, e.Ino = e.Found.Type(), e.Found.Number
+				c.End()
+			}
+			return nil
+		})
+	}
+	if _ = group.Wait(); dir != nil { // none returns an error
+		source.Release(dir)
+	}
+}

@@ -1,0 +1,172 @@
+package vfs
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+)
+
+// Here the mount fetches by itself, for the operator and ahead of programs.
+
+// errUnsettled means that a file has changed too recently to be cached.
+var errUnsettled = errors.New("it has just changed")
+
+// smallFile is the largest that is fetched ahead whole. Larger ones have read-ahead.
+const smallFile = 1 << 20
+
+// child returns the node that has name in n, kept in the tree until release is called.
+// looked says that the source was asked. The caller holds no route.
+func (n *Node) child(ctx context.Context, name string) (child *Node, looked bool, release func(), _ error) {
+	fs, l := n.fs, n.link(name)
+	route, err := fs.tree.RouteTo(ctx, l)
+	if err != nil {
+		return nil, false, nil, err
+	}
+	defer route.End()
+	// A name that is about to run out will not last until its open.
+	if known, _, at := fs.tree.Child(l); known != nil && time.Since(at) < known.Value.nameTimeout(l)*3/4 {
+		if c, ok := fs.tree.ClaimChild(l, known); ok {
+			defer c.End()
+			return known.Value, false, fs.tree.Keep(known), nil
+		}
+	}
+	c, err := n.lookup(ctx, l)
+	if err != nil {
+		return nil, false, nil, err
+	}
+	defer c.End()
+	return c.Node.Value, true, fs.tree.Keep(c.Node), nil
+}
+
+// withPath calls fn with the node at path under n. It holds a route for one step at a time.
+func (n *Node) withPath(ctx context.Context, path string, fn func(*Node) error) error {
+	if path == "" {
+		return fn(n)
+	} else if !n.at.IsFolder() {
+		return unix.ENOTDIR
+	}
+	name, rest, _ := strings.Cut(path, "/")
+	child, _, release, err := n.child(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer release()
+	return child.withPath(ctx, rest, fn)
+}
+
+// fill brings a range of n into the cache. The caller holds no route.
+func (n *Node) fill(ctx context.Context, off, size int64) error {
+	route, err := n.fs.tree.Route(ctx, n.at)
+	if err != nil {
+		return err
+	}
+	use, err := n.file.OpenCached(ctx, func() (use *coherence.Use, err error) {
+		_, err = n.byName(ctx, n.opening(ctx, unix.O_RDONLY, func(look *coherence.Look) (err error) {
+			use, err = n.file.Open(ctx, look, unix.O_RDONLY)
+			return err
+		}))
+		return use, err
+	})
+	if route.End(); err != nil {
+		return err
+	}
+	defer func() { _ = use.Close(ctx) }() // it has written nothing
+	if n.isUnsettled() {
+		return errUnsettled
+	}
+	return use.Content().Fill(ctx, off, size)
+}
+
+func (n *Node) isUnsettled() bool {
+	version, _ := n.file.Version()
+	return time.Until(version.Settles) > source.FineTick
+}
+
+// Cached describes what the cache has of a file.
+type Cached struct {
+	Size, Bytes      int64
+	Pinned, Excluded bool
+}
+
+// Warm fetches a range of the file at path, which may be empty, and describes the file.
+func (fs *FS) Warm(ctx context.Context, path string, off, size int64) (result Cached, err error) {
+	for range staleTries {
+		var settles time.Time
+		err = fs.tree.Root().Value.withPath(ctx, path, func(n *Node) (err error) {
+			if !n.file.Attr().IsRegular() {
+				return errors.New("it is no regular file")
+			}
+			result = Cached{Excluded: !fs.Contents.Stores(path)}
+			if size > 0 && !result.Excluded {
+				err = n.fill(ctx, off, size)
+			}
+			version, _ := n.file.Version()
+			if settles, result.Size = version.Settles, version.Size; err == nil {
+				result.Bytes, result.Pinned, err = fs.Contents.Held(n.file.Key(), version.Attr)
+			}
+			return err
+		})
+		if !errors.Is(err, errUnsettled) && !errors.Is(err, errUnreachable) {
+			break
+		}
+		tasks.Wait(ctx.Done(), time.Until(settles))
+	}
+	return result, err
+}
+
+// noteOpen tells the prefetcher that n is being opened for reading.
+func (n *Node) noteOpen() {
+	if last := n.fs.tree.Last(n.at); last.Dir != nil {
+		n.fs.prefetcher.Opened(folder{n.fs, last.Dir.ID()}, last.Name)
+	}
+}
+
+// A folder is a prefetch.Folder. It keeps no node, since the kernel may forget that.
+type folder struct {
+	fs *FS
+	id uint64
+}
+
+func (f folder) Files(ctx context.Context) (names []string, err error) {
+	n := f.fs.Node(f.id)
+	if n == nil {
+		return nil, errUnreachable
+	}
+	var entries []source.Entry
+	err = n.onRoute(ctx, func() (err error) {
+		entries, err = n.entries(ctx, true)
+		return err
+	})
+	for _, e := range nametree.NewListing(0, 0, entries).After(0, len(entries)+2) {
+		if e.Type == unix.S_IFREG || e.Type == 0 {
+			names = append(names, e.Name)
+		}
+	}
+	return names, err
+}
+
+func (f folder) Prefetch(ctx context.Context, name string) {
+	dir := f.fs.Node(f.id)
+	if dir == nil {
+		return
+	}
+	n, looked, release, err := dir.child(ctx, name)
+	if err != nil {
+		return
+	}
+	defer release()
+	if looked {
+		f.fs.ahead.keep(n, f.fs.tree.Keep(n.at))
+	}
+	if attr := n.file.Attr(); attr.IsRegular() && attr.Size <= smallFile && !n.file.WasCached() && !n.isUnsettled() && f.fs.Contents.Stores(n.path()) {
+		_ = n.fill(ctx, 0, smallFile) // the open will meet any error
+	}
+}

@@ -1,0 +1,288 @@
+package vfs
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/locks"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+)
+
+// An openNode is what a node has while it is open.
+type openNode struct {
+	locks locks.Table[*Handle]
+
+	// Guarded by Node.mu.
+	handles []*Handle
+	dirs    []*Dir
+	watch   *time.Timer // set while we look for changes that the kernel will not ask about
+
+	backed  sync.Mutex // guards backing; taken before the file's turn
+	backing *backing   // set while handles are in passthrough
+}
+
+// A Mode says how the kernel is to use a handle.
+type Mode struct {
+	KeepPages bool  // the pages that it has are good
+	Direct    bool  // reads and writes bypass them
+	NoFlush   bool  // a close needs no request
+	Backing   int32 // the file that it reads by itself, or 0
+}
+
+// A Handle is one open of a regular file.
+type Handle struct {
+	Mode
+	node    *Node
+	open    *openNode
+	use     *coherence.Use
+	opener  *source.Credentials
+	release func() // of a descriptor that the use lacks; may be nil
+
+	catchup coherence.Catchup // what the kernel does before the open returns
+	inUse   sync.Once
+	closed  atomic.Bool
+}
+
+// handles returns how many files or folders are open on n.
+func (n *Node) handles() int {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.open == nil {
+		return 0
+	}
+	return len(n.open.handles) + len(n.open.dirs)
+}
+
+// openers returns the credentials of those who have n open, or else ours.
+func (n *Node) openers() (all []*source.Credentials) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for i := 0; n.open != nil && i < len(n.open.handles); i++ {
+		if creds := n.open.handles[i].opener; !slices.ContainsFunc(all, creds.Equal) {
+			all = append(all, creds)
+		}
+	}
+	if len(all) == 0 {
+		return []*source.Credentials{nil}
+	}
+	return all
+}
+
+// withOpen changes what is open on n.
+func (n *Node) withOpen(change func(*openNode)) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.open == nil {
+		n.open = new(openNode)
+	}
+	if change(n.open); len(n.open.handles)+len(n.open.dirs) == 0 {
+		if n.open.watch != nil {
+			n.open.watch.Stop()
+		}
+		n.open = nil
+	}
+}
+
+func (n *Node) attach(ctx context.Context, use *coherence.Use, release func()) *Handle {
+	h := &Handle{node: n, use: use, opener: source.CallerOf(ctx).Credentials, release: release}
+	n.withOpen(func(open *openNode) { h.open, open.handles = open, append(open.handles, h) })
+	return h
+}
+
+// start readies the kernel for h, and sets its Mode. known says that the kernel has the
+// node already; if not, it takes the size from the same reply. The caller holds no route.
+func (h *Handle) start(ctx context.Context, flags int, known bool) {
+	n, fs := h.node, h.node.fs
+	fs.opens.Add(1)
+	reads, exact := flags&unix.O_ACCMODE != unix.O_WRONLY, true
+	if h.catchup = n.file.Catchup(); known {
+		// Only a reader can be misled by the size; and the readers of what an append puts in the wrong page.
+		h.catchup, exact = h.catchUp(ctx, reads || flags&unix.O_APPEND != 0 && n.handles() > 1, false)
+	}
+	h.NoFlush = !h.use.Writes() && !h.open.locks.InUse()
+	if h.Backing = h.passThrough(ctx); h.Backing == 0 {
+		h.Direct = fs.Policy.DirectIO || !exact && reads && fs.Kernel.MapsDirect()
+		h.KeepPages = !h.Direct && !h.catchup.DropPages
+	}
+	if fs.Policy.Inval == policy.InvalExplicit {
+		n.watch()
+	}
+}
+
+// catchupTries is how often the kernel is chased after a file that keeps changing.
+const catchupTries = 3
+
+// catchUp brings the kernel's view of the file up to date, and reports whether its size
+// is then sure to be right. It leaves the pages to the caller, unless dropPages is set.
+func (h *Handle) catchUp(ctx context.Context, grow, dropPages bool) (c coherence.Catchup, exact bool) {
+	n, kernel := h.node, h.node.fs.Kernel
+	for range catchupTries {
+		if c = n.file.Catchup(); c.DropAttrs {
+			kernel.DropAttrs(n.ID())
+			n.file.AttrsDropped(c)
+		}
+		var last [1]byte
+		grown := c.Grow && grow
+		if grown {
+			count, _ := h.Content().ReadAt(ctx, last[:], c.Size-1)
+			grown = count == 1
+		}
+		// The old last page ends in zeros, which a larger size would show to other handles.
+		if c.DropPages && (dropPages || grown && n.handles() > 1) {
+			kernel.DropPages(n.ID(), 0)
+			n.file.AttrsDropped(c)
+			n.file.PagesDropped(c)
+		}
+		if !grown || kernel.Store(n.ID(), c.Size-1, last[:]) != nil {
+			return c, !c.Grow && !c.Oversize
+		}
+		if n.file.Grown(c) {
+			return c, !c.Oversize
+		}
+		n.dropPagesSoon(0)
+	}
+	return n.file.Catchup(), false
+}
+
+// minWatch is the shortest pause between two looks at an open file.
+const minWatch = 50 * time.Millisecond
+
+// watch looks at n within each attribute timeout while it is open.
+func (n *Node) watch() {
+	pause := max(n.timeouts().Attr/2, minWatch)
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if open := n.open; open != nil && open.watch == nil && n.fs.running.Err() == nil {
+		open.watch = time.AfterFunc(pause, func() {
+			_ = n.refresh(n.fs.running) // the next look may fare better
+			n.mu.Lock()
+			open.watch = nil
+			n.mu.Unlock()
+			n.watch()
+		})
+	}
+}
+
+// Used notes a request through h. The open has returned by then, so the kernel has acted on its Mode.
+func (h *Handle) Used() {
+	h.inUse.Do(func() {
+		if !h.KeepPages {
+			h.node.file.PagesDropped(h.catchup)
+		}
+	})
+}
+
+// Content returns the file's data, which can be read with no lock.
+func (h *Handle) Content() *content.File { return h.use.Content() }
+
+// directLag is how long a direct read short of the end goes without a look at the source.
+const directLag = time.Second
+
+// NeedsRefresh reports whether a read at off must be preceded by [Handle.Refresh]. The
+// kernel asks for no attributes before a read that bypasses its pages.
+func (h *Handle) NeedsRefresh(off int64) bool {
+	if !h.Direct || h.node.isRecent() {
+		return false
+	}
+	version, age := h.node.file.Version()
+	return off >= version.Size || age > directLag
+}
+
+// Refresh asks the source about the file. One that is gone stays as it was.
+func (h *Handle) Refresh(ctx context.Context) error {
+	if err := h.node.refresh(source.As(ctx, h.opener)); !source.IsGone(err) {
+		return err
+	}
+	return nil
+}
+
+// EndedAt notes that a read has come up short at end.
+func (h *Handle) EndedAt(end int64) { h.node.file.EndedAt(end) }
+
+// Opener returns whom the source takes the file's opener for, or nil if it is not told.
+func (h *Handle) Opener() *source.Credentials { return h.opener }
+
+// Write writes data at off, or with appending at the end of the file.
+func (h *Handle) Write(ctx context.Context, data []byte, off int64, appending bool) (int, error) {
+	n := h.node
+	defer n.changed()
+	if n.file.Attr().Mode&(unix.S_ISUID|unix.S_ISGID) != 0 { // the source may clear those
+		defer n.fs.Kernel.DropAttrs(n.ID())
+	}
+	return h.use.Write(ctx, data, off, appending)
+}
+
+// Allocate is fallocate(2).
+func (h *Handle) Allocate(ctx context.Context, mode uint32, off, length int64) error {
+	defer h.node.changed()
+	return h.use.Allocate(ctx, mode, off, length)
+}
+
+// Flush is the close of one of h's descriptors by the process owner, which ends its locks.
+func (h *Handle) Flush(ctx context.Context, owner uint64) error {
+	defer h.open.locks.Drop(locks.Key{Owner: owner})
+	if !h.use.Writes() {
+		return nil
+	}
+	defer h.node.changed()
+	return h.use.Flush(ctx)
+}
+
+// Sync is fsync(2).
+func (h *Handle) Sync(ctx context.Context, dataOnly bool) error {
+	if !h.use.Writes() {
+		return h.node.Sync(ctx, dataOnly) // any descriptor syncs the whole file
+	}
+	defer h.node.changed()
+	return h.use.Sync(ctx, dataOnly)
+}
+
+// Sync is fsync(2) on a folder, or on a file that is not open for writing.
+func (n *Node) Sync(ctx context.Context, dataOnly bool) error {
+	if n.fs.ReadOnly {
+		return nil
+	}
+	err := n.onFile(ctx, false, func(o source.Object) error { return o.Sync(ctx, dataOnly) })
+	if source.IsGone(err) { // nothing is left to lose
+		return nil
+	}
+	return err
+}
+
+// CloseSoon is Close, and does not wait for the source.
+func (h *Handle) CloseSoon() {
+	if h.closed.Store(true); h.release != nil || h.Backing != 0 || h.open.locks.InUse() || !h.use.TryClose() {
+		h.node.fs.work.Go(h.Close)
+		return
+	}
+	h.detach()
+}
+
+// Close ends the handle.
+func (h *Handle) Close() {
+	n := h.node
+	h.closed.Store(true)
+	h.endPassthrough()
+	if err := h.use.Close(source.As(context.WithoutCancel(n.fs.running), h.opener)); err != nil {
+		n.fs.Log.Warn("the source lost writes to a file that was closed", "path", n.path(), "cause", err)
+	}
+	h.open.locks.DropAll(h)
+	if h.release != nil {
+		h.release()
+	}
+	h.detach()
+}
+
+func (h *Handle) detach() {
+	h.node.withOpen(func(open *openNode) {
+		open.handles = slices.DeleteFunc(open.handles, func(other *Handle) bool { return other == h })
+	})
+}

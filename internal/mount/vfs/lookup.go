@@ -1,0 +1,342 @@
+package vfs
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+)
+
+// An Entry is a name for a reply to the kernel, which must give it back with [FS.Forget].
+type Entry struct {
+	Attrs
+	Node  *Node // nil for a name that the kernel may take to be missing
+	Lease time.Duration
+}
+
+type claim = nametree.Claim[*Node]
+
+// Lookup returns what has name in the folder n.
+func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
+	if name == "." || name == ".." {
+		return e, unix.ESTALE // only an NFS export asks
+	}
+	fs, l := n.fs, n.link(name)
+	route, err := fs.tree.RouteTo(ctx, l)
+	if err != nil {
+		return e, err
+	}
+	contested, writes := fs.tree.Contested(name)
+	var c claim
+	if err = n.guardPath(ctx, false); err == nil && contested {
+		c, err = n.prove(ctx, l, writes)
+	} else if err == nil {
+		c, err = n.lookup(ctx, l)
+	}
+	if err == nil {
+		e = fs.lease(l, c.Node.Value, contested)
+		c.End()
+	} else if errors.Is(err, unix.ENOENT) || errors.Is(err, errUnreachable) {
+		err = fs.missing(ctx, l)
+	}
+	route.End()
+	switch {
+	case err == nil:
+		e.Node.welcome(ctx, l, contested)
+		e.Attrs = e.Node.tell(true, e.Node.timeouts().Attr)
+	case errors.Is(err, unix.ENOENT) && !fs.Guard.Source:
+		if e.Lease = fs.timeoutsAt(l).Negative; e.Lease > 0 {
+			err = nil
+		}
+	}
+	return e, n.verdict(ctx, err, false)
+}
+
+// missing returns the error for a name that its folder lacks. The caller may have meant
+// another folder, which has taken that one's path. It is turned away only if that makes a
+// difference, since mkdir, mknod, symlink and link do not walk again at this step.
+func (fs *FS) missing(ctx context.Context, l link) error {
+	caller, _ := callerOf(ctx)
+	for _, path := range fs.tree.FalsePaths(l, caller.Walker) {
+		err := fs.fromTop(ctx, func(top source.Object) error {
+			_, err := source.StatAt(ctx, top, path, source.Fresh)
+			return err
+		})
+		if !errors.Is(err, unix.ENOENT) {
+			return errMisled
+		}
+	}
+	return unix.ENOENT
+}
+
+func (fs *FS) timeoutsAt(l link) policy.Timeouts {
+	if fs.Policy.Rules.Len() == 0 {
+		return fs.Policy.Timeouts
+	}
+	path, _ := fs.tree.Path(l)
+	return fs.Policy.For(path)
+}
+
+// nameTimeout returns how long the name l of n may be trusted.
+func (n *Node) nameTimeout(l link) time.Duration {
+	if n.at.IsFolder() {
+		return n.fs.timeoutsAt(l).DirEntry
+	}
+	return n.fs.timeoutsAt(l).Entry
+}
+
+// lease counts an entry for n under the name l, and returns that without its attributes.
+func (fs *FS) lease(l link, n *Node, proven bool) Entry {
+	e := Entry{Node: n}
+	if _, _, at := fs.tree.Child(l); !proven && !fs.Guard.Source {
+		e.Lease = fs.left(time.Since(at), n.nameTimeout(l))
+	}
+	fs.tree.Tell(l, n.at, e.Lease, proven)
+	return e
+}
+
+// entry is lease with the attributes, for a name that was not proven.
+func (fs *FS) entry(l link, n *Node) Entry {
+	e := fs.lease(l, n, false)
+	e.Attrs = n.tell(false, n.timeouts().Attr)
+	return e
+}
+
+// welcome sees to it that the caller, who has found n at l, is not turned away by it.
+func (n *Node) welcome(ctx context.Context, l link, contested bool) {
+	caller, _ := callerOf(ctx)
+	if contested && len(n.fs.tree.Names(n.at)) > 1 {
+		if route, err := n.fs.tree.Route(ctx, n.at); err == nil {
+			n.checkNames(ctx, l)
+			route.End()
+		}
+	}
+	if contested || n.at.IsFolder() {
+		n.fs.tree.Welcome(ctx, n.at, caller.Walker)
+	}
+	n.awaitDrop()
+}
+
+// lookup finds what has the name l in n. The caller holds a route to l, and ends the claim.
+func (n *Node) lookup(ctx context.Context, l link) (c claim, err error) {
+	seen := n.fs.files.Asking()
+	if c, answered, err := n.lookupTrusted(ctx, l); answered {
+		return c, err
+	}
+	err = n.with(ctx, false, func(dir source.Object) (err error) {
+		c, err = n.lookupIn(ctx, dir, l)
+		return err
+	})
+	return c, n.lookedUp(ctx, l, seen, err)
+}
+
+// lookupTrusted is lookup by what we have been told before, where that will do.
+func (n *Node) lookupTrusted(ctx context.Context, l link) (c claim, answered bool, _ error) {
+	if c, answered = n.recall(ctx, l); answered || !n.fs.MetaCache {
+		return c, answered, nil
+	}
+	if path, rooted := n.fs.tree.Path(l); rooted && n.allows(ctx, unix.X_OK) {
+		return n.lookupRemembered(ctx, l, path)
+	}
+	return c, false, nil
+}
+
+// lookedUp follows a look-up that began with seen, and returns its error.
+func (n *Node) lookedUp(ctx context.Context, l link, seen source.Sighting, err error) error {
+	missing := errors.Is(err, unix.ENOENT)
+	if known, _, _ := n.fs.tree.Child(l); missing && known != nil {
+		known.Value.lose(l, seen.Stamp)
+	}
+	if err == nil || missing {
+		n.granted(ctx, unix.X_OK, seen.At)
+	}
+	return err
+}
+
+// recall answers from the tree, if the source has confirmed the name recently enough
+// and the kernel has not been told. When it asks all the same, it wants the truth.
+func (n *Node) recall(ctx context.Context, l link) (claim, bool) {
+	fs := n.fs
+	known, _, at := fs.tree.Child(l)
+	if known == nil {
+		return claim{}, false
+	}
+	child, release := known.Value, fs.ahead.take(known.Value)
+	if release != nil {
+		defer release()
+	}
+	kind := child.file.Attr().Type()
+	if release == nil && (!fs.MetaCache && (!fs.Guard.Source || !fs.trusting()) || !child.isRecent()) ||
+		!fs.lasts(time.Since(at), child.nameTimeout(l)) || kind == unix.S_IFIFO || kind == unix.S_IFSOCK || !n.allows(ctx, unix.X_OK) {
+		return claim{}, false
+	}
+	return fs.tree.ClaimChild(l, known)
+}
+
+// lookupRemembered answers with MetaCache for a name that has no node.
+func (n *Node) lookupRemembered(ctx context.Context, l link, path string) (c claim, answered bool, _ error) {
+	fs, seen := n.fs, n.fs.files.Asking()
+	if known, _, _ := fs.tree.Child(l); known != nil {
+		return c, false, nil
+	}
+	answer := fs.metadata.Ask(path, false, func() (a policy.Answer, keep bool) {
+		a.Err = n.with(ctx, false, func(dir source.Object) (err error) {
+			a.Attr, err = source.StatAt(ctx, dir, l.Name, source.Fresh)
+			return err
+		})
+		// A file with several names can change through another.
+		return a, a.Err == nil && !a.Attr.HasOtherNames() || errors.Is(a.Err, unix.ENOENT)
+	})
+	if seen.Attr = answer.Attr; answer.Err != nil {
+		return c, true, answer.Err
+	} else if seen.Type() == unix.S_IFIFO || seen.Type() == unix.S_IFSOCK {
+		return c, false, nil
+	}
+	if c = fs.claim(l, seen); !c.New {
+		c.End()
+	}
+	return c, c.New, nil
+}
+
+// lookupIn is lookup in dir, which is n at the source.
+func (n *Node) lookupIn(ctx context.Context, dir source.Object, l link) (claim, error) {
+	fs, seen := n.fs, n.fs.files.Asking()
+	o, err := dir.Find(ctx, l.Name)
+	if err != nil {
+		return claim{}, err
+	}
+	defer source.Release(o)
+	// Most look-ups lead to an open, which asks the server anyway. So the source's
+	// own cache may answer, but a stat then has to ask again.
+	known, stamp, _ := fs.tree.Child(l)
+	freshness := source.Recent
+	if fs.info.Local == "" || known != nil && fs.trusting() {
+		freshness = source.Fresh
+	}
+	if seen.Attr, err = o.Stat(ctx, freshness); err == nil {
+		err = fs.guardSpecial(ctx, o, seen.Attr)
+	}
+	if err != nil {
+		return claim{}, err
+	}
+	if freshness != source.Fresh {
+		c := fs.claim(l, seen)
+		if c.New {
+			return c, nil
+		} else if c.Node == known && c.Node.Value.file.Matches(seen.Attr) {
+			seen.Stamp = stamp // such an answer overrules no other
+			fs.tree.Confirm(l, c.Node, seen)
+			return c, nil
+		}
+		c.End()
+		if seen.Attr, err = o.Stat(ctx, source.Fresh); err != nil {
+			return claim{}, err
+		}
+	}
+	return fs.enterSeen(ctx, l, seen, o), nil
+}
+
+func (fs *FS) claim(l link, seen source.Sighting) claim {
+	return fs.tree.Claim(l, seen, func(at *nodeAt) *Node {
+		n := fs.newNode(seen)
+		n.at = at
+		return n
+	})
+}
+
+// enterSeen returns the node of o, which the server has shown at l.
+func (fs *FS) enterSeen(ctx context.Context, l link, seen source.Sighting, o source.Object) claim {
+	c, _ := fs.enter(l, seen, func(n *Node, isNew bool) bool { return isNew || n.observe(ctx, seen, o) == nil })
+	return c
+}
+
+// enter returns the node for the file that was seen at l, which is the first that is
+// takes it for its own. If a later look has shown another file there, it returns that
+// one's node instead, and false.
+func (fs *FS) enter(l link, seen source.Sighting, is func(n *Node, isNew bool) bool) (claim, bool) {
+	for {
+		c := fs.claim(l, seen)
+		n := c.Node.Value
+		switch {
+		case (c.New || c.Named || n.file.Recognizes(seen.Attr)) && is(n, c.New):
+			fs.tree.Confirm(l, c.Node, seen)
+			n.searched.Store(false)
+			return c, true
+		case c.Outdated, c.New:
+			return c, false
+		case c.Named:
+			n.lose(l, seen.Stamp)
+		default:
+			fs.tree.Disown(c.Node)
+		}
+		c.End()
+	}
+}
+
+// prove is lookup for a contested name. The server itself answers, and the file is
+// held for a while, so that an open which follows gets it even if it has lost the name.
+func (n *Node) prove(ctx context.Context, l link, writes bool) (c claim, err error) {
+	fs, began := n.fs, n.fs.files.Asking()
+	err = n.with(ctx, false, func(dir source.Object) (err error) {
+		for range staleTries {
+			if c, err = fs.proveIn(ctx, dir, l, writes); !errors.Is(err, unix.ELOOP) { // a file has given way to something else
+				break
+			}
+		}
+		return err
+	})
+	return c, n.lookedUp(ctx, l, began, err)
+}
+
+func (fs *FS) proveIn(ctx context.Context, dir source.Object, l link, writes bool) (claim, error) {
+	seen := fs.files.Asking()
+	found, err := dir.Find(ctx, l.Name)
+	if err != nil {
+		return claim{}, err
+	}
+	o := source.Share(found)
+	defer source.Release(o)
+	if seen.Attr, err = o.Stat(ctx, source.Fresh); err == nil {
+		err = fs.guardSpecial(ctx, o, seen.Attr)
+	}
+	if err != nil {
+		return claim{}, err
+	}
+	modes := []int{unix.O_RDONLY}
+	if writes && !seen.Stable() { // a file with a handle can be opened again for writing
+		modes = []int{unix.O_RDWR, unix.O_RDONLY, unix.O_WRONLY}
+	}
+	for i := 0; i < len(modes) && seen.IsRegular(); i++ {
+		if c, err := fs.openProven(ctx, dir, l, modes[i], seen.Attr); err == nil || source.IsGone(err) {
+			return c, err
+		}
+	}
+	c := fs.enterSeen(ctx, l, seen, o)
+	if n := c.Node.Value; seen.IsDir() && n.hasNumber() && n.file.Resembles(seen.Attr) {
+		fs.proven.keep(n, n.file.Hold(o.Hold()))
+	}
+	return c, nil
+}
+
+func (fs *FS) openProven(ctx context.Context, dir source.Object, l link, flags int, expected source.Attr) (claim, error) {
+	look, err := fs.openAt(ctx, dir, l.Name, flags, expected)
+	if err != nil {
+		return claim{}, err
+	}
+	defer closeOpened(look)
+	var use *coherence.Use
+	c, ours := fs.enter(l, look.Sighting, func(n *Node, _ bool) bool {
+		use, err = n.file.Open(ctx, look, flags)
+		return !errors.Is(err, coherence.ErrAnother)
+	})
+	if ours && err == nil {
+		fs.proven.keep(c.Node.Value, func() { _ = use.Close(fs.running) }) // it has written nothing
+	}
+	return c, nil
+}

@@ -1,0 +1,56 @@
+package source
+
+import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+)
+
+// ErrNoLocks means that a source has no file locks.
+var ErrNoLocks = errors.New("the source has no locks")
+
+// A LockOwner holds locks until it is closed. No method waits for a lock: one
+// that is taken gives EAGAIN.
+//
+// It is an open file of its own. Its byte-range locks are that file's, since
+// all the callers' would otherwise be this process's.
+type LockOwner struct {
+	fd     int
+	closed func()
+}
+
+// NewLockOwner takes over fd. closed, if not nil, is called once that is closed.
+func NewLockOwner(fd int, closed func()) *LockOwner { return &LockOwner{fd, closed} }
+
+// Flock is flock(2).
+func (o *LockOwner) Flock(how int) error {
+	return Uninterrupted(func() error { return unix.Flock(o.fd, how|unix.LOCK_NB) })
+}
+
+// SetLock is F_SETLK.
+func (o *LockOwner) SetLock(lock *unix.Flock_t) error {
+	return Uninterrupted(func() error { return unix.FcntlFlock(uintptr(o.fd), unix.F_OFD_SETLK, lock) })
+}
+
+// GetLock is F_GETLK.
+func (o *LockOwner) GetLock(lock *unix.Flock_t) error {
+	return Uninterrupted(func() error { return unix.FcntlFlock(uintptr(o.fd), unix.F_OFD_GETLK, lock) })
+}
+
+// Close gives up the locks.
+func (o *LockOwner) Close() {
+	if o.closed != nil { // the open file outlives the descriptor, and would keep its locks
+		_, _ = o.Flock(unix.LOCK_UN), o.SetLock(&unix.Flock_t{Type: unix.F_UNLCK})
+		defer o.closed()
+	}
+	_ = unix.Close(o.fd) // it was never written through
+}
+
+// Uninterrupted repeats a system call for as long as signals cut it short.
+func Uninterrupted(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
