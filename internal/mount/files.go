@@ -107,6 +107,7 @@ func (s *server) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	if paged { // whichever thread writes a mapped page back, it is not that one's
 		req.caller = fuse.Caller{}
 	}
+	req.unsignalled = in.Flags&unix.O_DIRECT != 0 && !paged
 	appending := in.Flags&unix.O_APPEND != 0 && !paged
 	var n int
 	status := s.change(req, in.Fh, func(ctx context.Context, h *vfs.Handle) (err error) {

@@ -11,6 +11,7 @@ import (
 // A kernel is the vfs.Kernel of a FUSE connection. A notice fails only for a node that
 // the kernel has forgotten, or once the mount is gone.
 type kernel struct {
+	*measurer
 	server *fuse.Server
 	device *os.File // for the notice that go-fuse lacks; nil if we could not find it
 }
@@ -20,13 +21,6 @@ func (k *kernel) DropAttrs(node uint64) { k.server.InodeNotify(node, -1, 0) }
 func (k *kernel) DropPages(node uint64, off int64) { k.server.InodeNotify(node, off, 0) }
 
 func (k *kernel) DropName(dir uint64, name string) { k.server.EntryNotify(dir, name) }
-
-func (k *kernel) Store(node uint64, off int64, data []byte) error {
-	if status := k.server.InodeNotifyStoreCache(node, off, data); !status.Ok() {
-		return unix.Errno(status)
-	}
-	return nil
-}
 
 // Expire leaves the name in place, so that a working directory keeps its path and a mount
 // on top stays, if the next look-up gives the same file. Before Linux 6.2 it is DropName.
@@ -58,5 +52,3 @@ func (k *kernel) Unback(id int32) { _ = k.server.UnregisterBackingFd(id) }
 func (k *kernel) offers(capability uint64) bool {
 	return k.server.KernelSettings().Flags64()&capability != 0
 }
-
-func (k *kernel) MapsDirect() bool { return k.offers(fuse.CAP_DIRECT_IO_ALLOW_MMAP) }

@@ -101,7 +101,7 @@ func Start(cfg Config) (_ *Mount, err error) {
 	}
 	readOnly := cfg.ReadOnly || info.Immutable
 	s := &server{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), kernel: new(kernel), log: cfg.Log,
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), kernel: &kernel{measurer: newMeasurer(m.path)}, log: cfg.Log,
 		asking: make(chan struct{}, maxAsking), callers: newCallers(), openless: isOpenless(cfg, readOnly),
 	}
 	m.server = s

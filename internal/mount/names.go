@@ -31,6 +31,9 @@ func (s *server) entry(req request, out *fuse.EntryOut, work func(ctx context.Co
 }
 
 func (s *server) Lookup(cancel <-chan struct{}, h *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	if status, lent := s.lookUpLent(h.NodeId, name, out); lent {
+		return status
+	}
 	return s.entry(newRequest(cancel, h), out, func(ctx context.Context, dir *vfs.Node) (vfs.Entry, error) { return dir.Lookup(ctx, name) })
 }
 

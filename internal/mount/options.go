@@ -40,7 +40,9 @@ func (s *server) mountOptions(cfg Config) *fuse.MountOptions {
 		DirectMount: os.Geteuid() == 0, AllowOther: cfg.AllowOther,
 		MaxWrite: maxRequest, MaxBackground: maxBackground,
 		ExtraCapabilities: fuse.CAP_READDIRPLUS_AUTO | fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_DONT_MASK | fuse.CAP_ATOMIC_O_TRUNC |
-			fuse.CAP_NO_EXPORT_SUPPORT,
+			// Without ASYNC_DIO, Linux 6.18 answers an io_uring read that bypasses the pages
+			// and comes up short with the same bytes over and over.
+			fuse.CAP_NO_EXPORT_SUPPORT | fuse.CAP_ASYNC_DIO,
 		EnableLocks:              !s.openless, // a lock needs a handle
 		ExplicitDataCacheControl: cfg.Policy.Inval == policy.InvalExplicit, EnableSymlinkCaching: !cfg.Policy.CloseToOpen,
 		Logger: slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug),

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"github.com/hanwen/go-fuse/v2/splice"
+	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
@@ -19,6 +20,7 @@ const minSplice = 32 << 10
 
 func (s *server) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	req, off, buf := newRequest(cancel, &in.InHeader), int64(in.Offset), buf[:in.Size]
+	req.unsignalled = in.Flags&unix.O_DIRECT != 0
 	h := s.handle(in.Fh)
 	if s.openless {
 		var giveBack func(finished bool)
@@ -49,6 +51,11 @@ func (s *server) read(req request, c *content.File, buf []byte, off int64) (fuse
 	// A fetch goes on without its reader, so it costs nothing to stop waiting at
 	// a signal, and to start again if the caller has survived it.
 	var ctx context.Context = &fuse.Context{Cancel: req.signalled}
+	if req.unsignalled {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(context.Background(), deathPoll)
+		defer cancel()
+	}
 	if result := spliced(ctx, c, off, len(buf)); result != nil {
 		return result, fuse.OK
 	}

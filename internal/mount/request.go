@@ -33,8 +33,10 @@ type request struct {
 	arrived   time.Time
 	umask     uint32
 	// as, if not nil, is whom the request is for, in place of its caller.
-	as    *source.Credentials
-	since time.Time // when its caller was first seen to have a signal
+	as *source.Credentials
+	// unsignalled says that the kernel will not tell us of a signal, though its caller waits.
+	unsignalled bool
+	since       time.Time // when its caller was first seen to have a signal
 }
 
 func newRequest(cancel <-chan struct{}, h *fuse.InHeader) request {
@@ -81,6 +83,9 @@ func ask[T any](s *server, req request, work func(context.Context, *vfs.Node) (T
 		}
 	}()
 	var poll <-chan time.Time
+	if req.unsignalled {
+		poll = time.After(deathPoll)
+	}
 	for signalled := req.signalled; ; {
 		select {
 		case o := <-done:
@@ -121,7 +126,7 @@ func (s *server) abandoned(req *request) bool {
 	dying, visible := s.callers.isDying(req.caller.Pid)
 	// A caller in another PID namespace may be alive, and repeat its call.
 	return s.running.Err() != nil || dying ||
-		!visible && slices.Contains(repeatable, req.opcode) && time.Since(req.since) > strangerPatience
+		!visible && !req.unsignalled && slices.Contains(repeatable, req.opcode) && time.Since(req.since) > strangerPatience
 }
 
 // repeatable are the opcodes that change nothing: LOOKUP, GETATTR, READLINK,

@@ -97,7 +97,7 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 		tasks.Wait(p.exited, 10*time.Second)
 		if out := p.Output(); strings.Contains(out, "DATA RACE") || strings.Contains(out, "panic") {
 			t.Errorf("%v printed:\n%s", cmd.Args, out)
-		} else if t.Failed() {
+		} else if t.Failed() && out != "" {
 			t.Logf("%v printed:\n%s", cmd.Args, out[max(len(out)-4000, 0):])
 		}
 	})

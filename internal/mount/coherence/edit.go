@@ -173,6 +173,9 @@ func (u *Use) inTurn(work func(f *File) error) error {
 // Write writes data at off, where the kernel has put it in its pages. With
 // appending it goes to the end of the file, wherever that is.
 func (u *Use) Write(ctx context.Context, data []byte, off int64, appending bool) (n int, _ error) {
+	if appending {
+		u.awaitEarlierPieces(off)
+	}
 	err := u.inTurn(func(f *File) error {
 		return f.edit(ctx, edit{via: u.writer, appends: off == f.version.Size, fromStart: off == 0, apply: func() (done effect, err error) {
 			if done.off = off; appending {
@@ -188,6 +191,25 @@ func (u *Use) Write(ctx context.Context, data []byte, off int64, appending bool)
 		}})
 	})
 	return n, err
+}
+
+// piecePatience is how long a piece of an append waits for one before it that is not yet under way.
+const piecePatience = time.Second
+
+// awaitEarlierPieces keeps the pieces of a large direct append in order, which the kernel
+// sends all at once. Only a later piece can start past the largest size that it may have.
+func (u *Use) awaitEarlierPieces(off int64) {
+	f := u.file
+	for last, since := int64(-1), time.Now(); time.Since(since) < piecePatience; time.Sleep(200 * time.Microsecond) {
+		var most int64
+		f.turn.Lock()
+		f.withView(func(v *view) { most = v.most })
+		if f.turn.Unlock(); off <= most {
+			return
+		} else if most != last {
+			last, since = most, time.Now()
+		}
+	}
 }
 
 // Allocate is fallocate(2).

@@ -35,6 +35,9 @@ const (
 	expiryPatience = time.Second
 	// contestTime is how long a name stays contested after it last changed hands.
 	contestTime = 10 * time.Second
+	// walkTime is the same for the folders on the way of a second walk. It is short, since
+	// each walk through them asks the source meanwhile.
+	walkTime = time.Second
 )
 
 // An ExpireFunc makes the kernel stop trusting a name, and then calls done. It
@@ -80,17 +83,21 @@ func (d *doubt) clears(w Walker) bool {
 // inUse reports whether a request may yet arrive that has relied on the lease.
 func (n name[T]) inUse(now time.Time) bool { return !n.lease.IsZero() && now.Sub(n.lease) < lateness }
 
+func (t *Tree[T]) newDoubtLocked(l Link[T]) *doubt {
+	path, _ := t.pathLocked(l)
+	return &doubt{misleads: true, path: path, gone: make(chan struct{})}
+}
+
 // doubtLocked follows n's loss of a name that the kernel does not know of.
 func (t *Tree[T]) doubtLocked(n *Node[T], lost name[T]) {
 	now := time.Now()
 	if lost.inUse(now) || now.Before(t.contested[lost.Name].until) {
-		t.contestLocked(lost.Name, false)
+		t.contestLocked(lost.Name, contestTime, false)
 	}
 	if !lost.inUse(now) {
 		return
 	}
-	d, earlier := &doubt{misleads: true, gone: make(chan struct{})}, n.doubt
-	d.path, _ = t.pathLocked(lost.Link)
+	d, earlier := t.newDoubtLocked(lost.Link), n.doubt
 	if n.doubt = d; now.After(lost.lease) && (earlier == nil || !earlier.goneAt.IsZero()) {
 		if d.settle(); earlier == nil {
 			d.goneAt = lost.lease
@@ -151,17 +158,20 @@ func (t *Tree[T]) Returned(n *Node[T], w Walker) bool {
 // that w wants to open n for writing. The caller holds no route.
 func (t *Tree[T]) TurnAway(ctx context.Context, n *Node[T], w Walker, writes bool) {
 	t.mu.Lock()
-	if !n.folder || len(n.names) == 0 {
-		t.contestLocked(n.parent().Name, writes)
-	}
-	for i := 1; i < len(n.names); i++ {
-		t.contestLocked(n.names[i].Name, writes)
-	}
 	var doubts []*doubt
 	for _, above := range ancestry(nil, n) {
-		if above.doubt == nil && len(above.names) == 0 && above != t.root {
-			above.doubt = &doubt{gone: make(chan struct{})}
-			above.doubt.settle()
+		lasts := contestTime
+		if above.folder {
+			lasts = walkTime
+		}
+		for _, have := range above.names {
+			t.contestLocked(have.Name, lasts, writes)
+		}
+		if len(above.names) == 0 && above != t.root {
+			if t.contestLocked(above.last.Name, contestTime, writes); above.doubt == nil {
+				above.doubt = &doubt{gone: make(chan struct{})}
+				above.doubt.settle()
+			}
 		}
 		if above.doubt != nil {
 			doubts = append(doubts, above.doubt)
@@ -173,16 +183,44 @@ func (t *Tree[T]) TurnAway(ctx context.Context, n *Node[T], w Walker, writes boo
 	}
 }
 
-// Welcome prepares for w to be given n by a look-up, so that its next request is
-// admitted. The caller holds no route.
-func (t *Tree[T]) Welcome(ctx context.Context, n *Node[T], w Walker) {
+// AwaitGrant waits, if l is contested, until a proven look-up can end its lease. The caller holds no route.
+func (t *Tree[T]) AwaitGrant(ctx context.Context, l Link[T]) {
+	var wait time.Duration
 	t.mu.Lock()
-	d := n.doubt
-	t.mu.Unlock()
-	if d != nil && d.misleads && n.folder {
-		t.answer(ctx, d, w, 0) // the kernel takes the old name from a folder as it gives it the new
-	} else if d != nil && d.misleads {
-		t.answer(ctx, d, w, expiryPatience)
+	// Not for a lease that a rename has brought, or each save of a contested file would wait.
+	if n := l.Dir.children[l.Name]; n != nil && time.Now().Before(t.contested[l.Name].until) && !n.nameAt(l).carried {
+		wait = strangerLateness - time.Since(n.nameAt(l).granted)
+	}
+	if t.mu.Unlock(); wait > 0 {
+		tasks.Wait(ctx.Done(), wait)
+	}
+}
+
+// welcomeTries bounds the chase after a file that keeps getting new names.
+const welcomeTries = 3
+
+// Welcome prepares for w to be given n by a look-up of l, so that its next request is
+// admitted. The caller holds no route.
+func (t *Tree[T]) Welcome(ctx context.Context, l Link[T], n *Node[T], w Walker) {
+	patience := expiryPatience
+	if n.folder {
+		patience = 0 // the kernel takes the old name from a folder as it gives it the new
+	}
+	var answered *doubt
+	for range welcomeTries {
+		t.mu.Lock()
+		for i := range n.names { // any other name may turn out to be false before that request
+			if other := &n.names[i]; other.Link != l {
+				t.doubtLocked(n, *other)
+				other.lease = time.Time{}
+			}
+		}
+		d := n.doubt
+		if t.mu.Unlock(); d == nil || d == answered || !d.misleads {
+			return
+		}
+		t.answer(ctx, d, w, patience)
+		answered = d
 	}
 }
 
@@ -211,13 +249,17 @@ type contest struct {
 	writes bool
 }
 
-func (t *Tree[T]) contestLocked(name string, writes bool) {
+func (t *Tree[T]) contestLocked(name string, lasts time.Duration, writes bool) {
 	now := time.Now()
 	if now.Sub(t.swept) > contestTime {
 		maps.DeleteFunc(t.contested, func(_ string, c contest) bool { return now.After(c.until) })
 		t.swept = now
 	}
-	t.contested[name] = contest{now.Add(contestTime), writes || t.contested[name].writes}
+	c := t.contested[name]
+	if c.writes = writes || c.writes && now.Before(c.until); now.Add(lasts).After(c.until) {
+		c.until = now.Add(lasts)
+	}
+	t.contested[name] = c
 }
 
 // Contested reports whether a look-up of name may be part of a second walk, and

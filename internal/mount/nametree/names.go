@@ -181,7 +181,12 @@ func (t *Tree[T]) removeLocked(l Link[T]) {
 	if n == nil {
 		return
 	}
-	if t.unlinkLocked(l, n); len(n.names) > 0 && n.numbered {
+	// The name may have been another file's by then, and a request be under way that has relied on it.
+	if had := t.unlinkLocked(l, n); had.inUse(time.Now()) && (n.doubt == nil || !n.doubt.goneAt.IsZero()) {
+		n.doubt = t.newDoubtLocked(l)
+		n.doubt.settle()
+	}
+	if len(n.names) > 0 && n.numbered {
 		t.numbers.keep(numberOfName(n.names[0].Link), n.number)
 	}
 }
@@ -204,7 +209,8 @@ func (t *Tree[T]) Rename(from, to Link[T], exchange bool, stamp uint64) {
 	}
 	for i, l := range []Link[T]{to, from} {
 		if n := nodes[i]; n != nil {
-			names[i].Link, names[i].stamp = l, stamp // the kernel's lease moves along
+			names[i].Link, names[i].stamp = l, stamp
+			names[i].granted, names[i].carried = time.Now(), true // the kernel's lease moves along
 			if t.linkLocked(names[i], n); n.numbered {
 				t.numbers.keep(numberOfName(l), n.number)
 			}
@@ -226,9 +232,20 @@ func (t *Tree[T]) Tell(l Link[T], n *Node[T], lease time.Duration, proven bool) 
 	switch have := n.nameAt(l); {
 	case have == nil: // it has lost the name this moment
 		t.doubtLocked(n, name[T]{Link: l, lease: until})
-	case proven || until.After(have.lease):
-		have.lease = until
+	case !proven:
+		if have.granted, have.carried = time.Now(), false; until.After(have.lease) {
+			have.lease = until
+		}
+	case time.Since(have.granted) >= strangerLateness: // no earlier reply can overtake this one
+		have.lease = time.Time{}
 	}
+}
+
+// Count counts one more look-up of n, under no name.
+func (t *Tree[T]) Count(n *Node[T]) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	n.lookups++
 }
 
 // Outdate makes n's names count as never confirmed.

@@ -72,6 +72,9 @@ type name[T any] struct {
 	// lease is until when the kernel may use it without the source having confirmed it
 	// during the same call, or zero.
 	lease time.Time
+	// granted is when the kernel was given that lease, or took it along in a rename.
+	granted time.Time
+	carried bool
 }
 
 // A Tree is the nodes of one mount.

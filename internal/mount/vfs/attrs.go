@@ -38,8 +38,8 @@ func (n *Node) isRecent() bool {
 }
 
 // tell returns the attributes, which the caller passes to the kernel.
-func (n *Node) tell(lookup bool, timeout time.Duration) Attrs {
-	attr, age := n.file.Tell(lookup)
+func (n *Node) tell(timeout time.Duration) Attrs {
+	attr, age := n.file.Tell()
 	return Attrs{Attr: attr, Number: n.at.Number(), Lasts: n.fs.left(age, timeout)}
 }
 
@@ -48,7 +48,7 @@ func (n *Node) RecentAttrs() (Attrs, bool) {
 	if !n.isRecent() {
 		return Attrs{}, false
 	}
-	return n.tell(false, n.timeouts().Attr), true
+	return n.tell(n.timeouts().Attr), true
 }
 
 // Attrs asks the source for n's attributes.
@@ -58,11 +58,11 @@ func (n *Node) Attrs(ctx context.Context) (Attrs, error) {
 	case n.isRoot(): // it stays visible when the source is away, so that it can be unmounted
 	case !errors.Is(err, errUnreachable):
 		return Attrs{}, err
-	case n.handles() == 0 && n.admit(ctx) != nil:
+	case n.handles() == 0 && n.file.Attr().Nlink > 0 && n.admit(ctx) != nil:
 		return Attrs{}, n.verdict(ctx, errMisled, false)
 	} // or else it is deleted, and stays as it was for those who have it
 	n.awaitDrop()
-	return n.tell(false, n.timeouts().Attr), nil
+	return n.tell(n.timeouts().Attr), nil
 }
 
 // refresh brings n's attributes up to date. The caller holds no route.

@@ -66,10 +66,7 @@ func (d *Dir) open(ctx context.Context) error {
 	if err := n.guardChange(before); err != nil {
 		return err
 	}
-	if c := n.file.Catchup(); c.DropAttrs {
-		fs.Kernel.DropAttrs(n.ID())
-		n.file.AttrsDropped(c)
-	}
+	n.catchUp(false) // which for a folder waits for nothing
 	if n.allows(ctx, unix.R_OK) {
 		return nil // many folders are opened and never listed
 	}
@@ -219,10 +216,14 @@ func (d *Dir) lookUpAll(ctx context.Context, page []Listed) {
 			continue
 		}
 		group.Go(func() error {
-			if c, err := lookup(l, e.Attr); err == nil {
+			c, err := lookup(l, e.Attr)
+			if err != nil {
+				return nil //nolint:nilerr // as above
+			}
+			defer c.End()
+			if contested, _ := fs.tree.Contested(e.Name); !contested {
 				e.Found = fs.entry(l, c.Node.Value)
 				e.Type, e.Ino = e.Found.Type(), e.Found.Number
-				c.End()
 			}
 			return nil
 		})

@@ -20,6 +20,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -42,8 +43,9 @@ type Kernel interface {
 	DropAttrs(node uint64)
 	// DropPages is DropAttrs, and drops the pages from off on. It waits for reads under way.
 	DropPages(node uint64, off int64)
-	// Store puts data into a node's pages, and raises its size to the end of that.
-	Store(node uint64, off int64, data []byte) error
+	// Measure has the kernel take the attributes that [Node.Lend] gives, and returns the size
+	// that it has then. It waits for reads under way, and for changes in the top folder.
+	Measure(node uint64) (size int64, _ error)
 	// Expire ends the trust in a name. It waits for calls under way in the folder.
 	Expire(dir uint64, name string)
 	// DropName is Expire, and also drops all under the name, mounts included.
@@ -51,8 +53,6 @@ type Kernel interface {
 	// Back lets the kernel read the file fd by itself, until Unback.
 	Back(fd int) (id int32, _ error)
 	Unback(id int32)
-	// MapsDirect reports whether a handle that bypasses the pages can be mapped shared.
-	MapsDirect() bool
 }
 
 // Config says what an FS serves.
@@ -86,6 +86,7 @@ type FS struct {
 	proven     keeper // the files that were opened for a contested look-up
 
 	passthrough passthrough
+	unmeasured  sync.Once
 	opens       atomic.Int64
 	lastChange  atomic.Uint64 // the stamp of our last change to anything
 	lastHidden  atomic.Int64  // when we last unlinked a file that the source may have open

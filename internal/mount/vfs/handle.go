@@ -99,75 +99,19 @@ func (n *Node) attach(ctx context.Context, use *coherence.Use, release func()) *
 
 // start readies the kernel for h, and sets its Mode. known says that the kernel has the
 // node already; if not, it takes the size from the same reply. The caller holds no route.
-func (h *Handle) start(ctx context.Context, flags int, known bool) {
+func (h *Handle) start(ctx context.Context, known bool) {
 	n, fs := h.node, h.node.fs
 	fs.opens.Add(1)
-	reads, exact := flags&unix.O_ACCMODE != unix.O_WRONLY, true
 	if h.catchup = n.file.Catchup(); known {
-		// Only a reader can be misled by the size; and the readers of what an append puts in the wrong page.
-		h.catchup, exact = h.catchUp(ctx, reads || flags&unix.O_APPEND != 0 && n.handles() > 1, false)
+		h.catchup = n.catchUp(false)
 	}
 	h.NoFlush = !h.use.Writes() && !h.open.locks.InUse()
 	if h.Backing = h.passThrough(ctx); h.Backing == 0 {
-		h.Direct = fs.Policy.DirectIO || !exact && reads && fs.Kernel.MapsDirect()
+		h.Direct = fs.Policy.DirectIO
 		h.KeepPages = !h.Direct && !h.catchup.DropPages
 	}
 	if fs.Policy.Inval == policy.InvalExplicit {
 		n.watch()
-	}
-}
-
-// catchupTries is how often the kernel is chased after a file that keeps changing.
-const catchupTries = 3
-
-// catchUp brings the kernel's view of the file up to date, and reports whether its size
-// is then sure to be right. It leaves the pages to the caller, unless dropPages is set.
-func (h *Handle) catchUp(ctx context.Context, grow, dropPages bool) (c coherence.Catchup, exact bool) {
-	n, kernel := h.node, h.node.fs.Kernel
-	for range catchupTries {
-		if c = n.file.Catchup(); c.DropAttrs {
-			kernel.DropAttrs(n.ID())
-			n.file.AttrsDropped(c)
-		}
-		var last [1]byte
-		grown := c.Grow && grow
-		if grown {
-			count, _ := h.Content().ReadAt(ctx, last[:], c.Size-1)
-			grown = count == 1
-		}
-		// The old last page ends in zeros, which a larger size would show to other handles.
-		if c.DropPages && (dropPages || grown && n.handles() > 1) {
-			kernel.DropPages(n.ID(), 0)
-			n.file.AttrsDropped(c)
-			n.file.PagesDropped(c)
-		}
-		if !grown || kernel.Store(n.ID(), c.Size-1, last[:]) != nil {
-			return c, !c.Grow && !c.Oversize
-		}
-		if n.file.Grown(c) {
-			return c, !c.Oversize
-		}
-		n.dropPagesSoon(0)
-	}
-	return n.file.Catchup(), false
-}
-
-// minWatch is the shortest pause between two looks at an open file.
-const minWatch = 50 * time.Millisecond
-
-// watch looks at n within each attribute timeout while it is open.
-func (n *Node) watch() {
-	pause := max(n.timeouts().Attr/2, minWatch)
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if open := n.open; open != nil && open.watch == nil && n.fs.running.Err() == nil {
-		open.watch = time.AfterFunc(pause, func() {
-			_ = n.refresh(n.fs.running) // the next look may fare better
-			n.mu.Lock()
-			open.watch = nil
-			n.mu.Unlock()
-			n.watch()
-		})
 	}
 }
 

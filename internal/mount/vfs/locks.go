@@ -50,6 +50,6 @@ func (h *Handle) Locked(ctx context.Context) error {
 		return unix.ESTALE
 	}
 	n.file.DropIfRacy()
-	h.catchUp(ctx, true, true) // a lock request holds no page and no inode lock
+	n.catchUp(true) // a lock request holds no page and no inode lock
 	return nil
 }

@@ -28,17 +28,12 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 		return e, unix.ESTALE // only an NFS export asks
 	}
 	fs, l := n.fs, n.link(name)
+	fs.tree.AwaitGrant(ctx, l)
 	route, err := fs.tree.RouteTo(ctx, l)
 	if err != nil {
 		return e, err
 	}
-	contested, writes := fs.tree.Contested(name)
-	var c claim
-	if err = n.guardPath(ctx, false); err == nil && contested {
-		c, err = n.prove(ctx, l, writes)
-	} else if err == nil {
-		c, err = n.lookup(ctx, l)
-	}
+	c, contested, err := n.resolve(ctx, l)
 	if err == nil {
 		e = fs.lease(l, c.Node.Value, contested)
 		c.End()
@@ -49,13 +44,30 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 	switch {
 	case err == nil:
 		e.Node.welcome(ctx, l, contested)
-		e.Attrs = e.Node.tell(true, e.Node.timeouts().Attr)
+		e.Attrs = e.Node.tell(e.Node.timeouts().Attr)
 	case errors.Is(err, unix.ENOENT) && !fs.Guard.Source:
 		if e.Lease = fs.timeoutsAt(l).Negative; e.Lease > 0 {
 			err = nil
 		}
 	}
 	return e, n.verdict(ctx, err, false)
+}
+
+// resolve is lookup, or prove if the name is contested before or by that.
+func (n *Node) resolve(ctx context.Context, l link) (c claim, contested bool, err error) {
+	if err := n.guardPath(ctx, false); err != nil {
+		return c, false, err
+	}
+	contested, writes := n.fs.tree.Contested(l.Name)
+	if !contested {
+		c, err = n.lookup(ctx, l)
+		if contested, writes = n.fs.tree.Contested(l.Name); err != nil || !contested {
+			return c, false, err
+		}
+		defer c.End()
+	}
+	proven, err := n.prove(ctx, l, writes)
+	return proven, true, err
 }
 
 // missing returns the error for a name that its folder lacks. The caller may have meant
@@ -104,21 +116,15 @@ func (fs *FS) lease(l link, n *Node, proven bool) Entry {
 // entry is lease with the attributes, for a name that was not proven.
 func (fs *FS) entry(l link, n *Node) Entry {
 	e := fs.lease(l, n, false)
-	e.Attrs = n.tell(false, n.timeouts().Attr)
+	e.Attrs = n.tell(n.timeouts().Attr)
 	return e
 }
 
 // welcome sees to it that the caller, who has found n at l, is not turned away by it.
 func (n *Node) welcome(ctx context.Context, l link, contested bool) {
 	caller, _ := callerOf(ctx)
-	if contested && len(n.fs.tree.Names(n.at)) > 1 {
-		if route, err := n.fs.tree.Route(ctx, n.at); err == nil {
-			n.checkNames(ctx, l)
-			route.End()
-		}
-	}
 	if contested || n.at.IsFolder() {
-		n.fs.tree.Welcome(ctx, n.at, caller.Walker)
+		n.fs.tree.Welcome(ctx, l, n.at, caller.Walker)
 	}
 	n.awaitDrop()
 }

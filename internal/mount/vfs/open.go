@@ -40,7 +40,7 @@ func (n *Node) Open(ctx context.Context, flags int) (*Handle, error) {
 	if route.End(); err != nil {
 		return nil, n.verdict(ctx, err, writes(flags))
 	}
-	h.start(ctx, flags, true)
+	h.start(ctx, true)
 	return h, nil
 }
 
@@ -276,7 +276,7 @@ func (n *Node) Create(ctx context.Context, name string, flags int, mode uint32) 
 	if err != nil {
 		return Entry{}, nil, err
 	}
-	h.start(ctx, flags, false)
+	h.start(ctx, false)
 	return e, h, nil
 }
 

@@ -28,7 +28,7 @@ func (n *Node) SetAttr(ctx context.Context, h *Handle, change source.Change) (At
 			return Attrs{}, err
 		}
 	}
-	return n.tell(false, n.timeouts().Attr), nil
+	return n.tell(n.timeouts().Attr), nil
 }
 
 // dropsPrivilegeOnly reports whether change is the kernel's clearing of the setuid or

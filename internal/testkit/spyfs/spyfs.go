@@ -48,6 +48,9 @@ type Options struct {
 	// EmptyStatfs leaves all figures out of statfs.
 	EmptyStatfs bool
 	AllowOther  bool
+	// ByHandle has a node stay with its file, as on NFS, where others go by its path.
+	// Such a filesystem has only regular files and folders, and no xattrs.
+	ByHandle bool
 }
 
 // An FS is one mount.
@@ -68,6 +71,9 @@ type FS struct {
 // Mount mounts the folder served on dir.
 func Mount(served, dir string, opts Options) (*FS, error) {
 	root, err := fs.NewLoopbackRoot(served)
+	if opts.ByHandle {
+		root, err = newHandleRoot(served)
+	}
 	if err != nil {
 		return nil, err
 	}
