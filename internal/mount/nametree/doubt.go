@@ -2,7 +2,7 @@ package nametree
 
 import (
 	"context"
-	"maps"
+	"slices"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
@@ -21,9 +21,6 @@ import (
 //     proven with the source and gives no lease, so there is nothing to turn away.
 
 const (
-	// kernelTick allows for the kernel starting a lease later than we do, and
-	// rounding it up.
-	kernelTick = 20 * time.Millisecond
 	// lateness is how long after its walk a request is still expected. It is generous,
 	// since an early end could give the wrong file, and a late one costs one more walk.
 	lateness = 5 * time.Second
@@ -33,11 +30,6 @@ const (
 	// expiryPatience ends a wait for the kernel to drop a name. That takes the folder's
 	// lock, which the waiting request may hold itself.
 	expiryPatience = time.Second
-	// contestTime is how long a name stays contested after it last changed hands.
-	contestTime = 10 * time.Second
-	// walkTime is the same for the folders on the way of a second walk. It is short, since
-	// each walk through them asks the source meanwhile.
-	walkTime = time.Second
 )
 
 // An ExpireFunc makes the kernel stop trusting a name, and then calls done. It
@@ -57,9 +49,25 @@ type doubt struct {
 	path     string        // that the name had
 	gone     chan struct{} // closed once the kernel has dropped the name
 	goneAt   time.Time     // zero until then
-	// answered has the threads that we have answered since. Each was waiting for
-	// us then, so its next walk cannot use the name.
-	answered map[uint32]struct{}
+	// answered is true for the threads that we have answered since. Each was waiting for
+	// us then, so its next walk cannot use the name. It is false for those only warned.
+	answered map[uint32]bool
+}
+
+func (d *doubt) mark(w Walker, answered bool) {
+	if d.answered == nil {
+		d.answered = map[uint32]bool{}
+	}
+	d.answered[w.Thread] = answered
+}
+
+// warn reports whether this is the first that w hears of d. For a stranger it always may be.
+func (d *doubt) warn(w Walker) bool {
+	_, again := d.answered[w.Thread]
+	if !again && w.Thread != 0 {
+		d.mark(w, false)
+	}
+	return !again
 }
 
 func (d *doubt) settle() {
@@ -76,12 +84,8 @@ func (d *doubt) clears(w Walker) bool {
 	} else if w.Thread == 0 {
 		return w.Arrived.Sub(d.goneAt) >= strangerLateness
 	}
-	_, answered := d.answered[w.Thread]
-	return answered || w.Arrived.Sub(d.goneAt) >= lateness
+	return d.answered[w.Thread] || w.Arrived.Sub(d.goneAt) >= lateness
 }
-
-// inUse reports whether a request may yet arrive that has relied on the lease.
-func (n name[T]) inUse(now time.Time) bool { return !n.lease.IsZero() && now.Sub(n.lease) < lateness }
 
 func (t *Tree[T]) newDoubtLocked(l Link[T]) *doubt {
 	path, _ := t.pathLocked(l)
@@ -91,18 +95,21 @@ func (t *Tree[T]) newDoubtLocked(l Link[T]) *doubt {
 // doubtLocked follows n's loss of a name that the kernel does not know of.
 func (t *Tree[T]) doubtLocked(n *Node[T], lost name[T]) {
 	now := time.Now()
-	if lost.inUse(now) || now.Before(t.contested[lost.Name].until) {
+	if lost.inUse(now) || t.isContestedLocked(lost.Name) {
 		t.contestLocked(lost.Name, contestTime, false)
 	}
 	if !lost.inUse(now) {
 		return
 	}
 	d, earlier := t.newDoubtLocked(lost.Link), n.doubt
-	if n.doubt = d; now.After(lost.lease) && (earlier == nil || !earlier.goneAt.IsZero()) {
+	if n.doubt = d; now.After(lost.until) && (earlier == nil || !earlier.goneAt.IsZero()) {
 		if d.settle(); earlier == nil {
-			d.goneAt = lost.lease
+			d.goneAt = lost.until
 		}
 		return
+	}
+	if wait := lost.overtaking(); wait > 0 {
+		time.AfterFunc(wait, func() { t.expire(lost.Dir.id, lost.Name, func() {}) })
 	}
 	t.expire(lost.Dir.id, lost.Name, func() {
 		if earlier != nil {
@@ -158,7 +165,31 @@ func (t *Tree[T]) Returned(n *Node[T], w Walker) bool {
 // that w wants to open n for writing. The caller holds no route.
 func (t *Tree[T]) TurnAway(ctx context.Context, n *Node[T], w Walker, writes bool) {
 	t.mu.Lock()
-	var doubts []*doubt
+	doubts := t.contestPathLocked(n, writes)
+	t.mu.Unlock()
+	for _, d := range doubts {
+		t.answer(ctx, d, w, expiryPatience)
+	}
+}
+
+// TurnAwayFrom is TurnAway for a look-up of l. If the kernel has that name, it is checking
+// it, and at any error just looks it up again in the same folder. So w counts as answered
+// only the second time.
+func (t *Tree[T]) TurnAwayFrom(ctx context.Context, l Link[T], w Walker) {
+	t.mu.Lock()
+	t.contestLocked(l.Name, contestTime, false)
+	doubts, child := t.contestPathLocked(l.Dir, false), l.Dir.children[l.Name]
+	if child != nil && child.lookups > 0 {
+		doubts = slices.DeleteFunc(doubts, func(d *doubt) bool { return d.warn(w) })
+	}
+	t.mu.Unlock()
+	for _, d := range doubts {
+		t.answer(ctx, d, w, expiryPatience)
+	}
+}
+
+// contestPathLocked contests all names on the way to n, and returns the doubts along it.
+func (t *Tree[T]) contestPathLocked(n *Node[T], writes bool) (doubts []*doubt) {
 	for _, above := range ancestry(nil, n) {
 		lasts := contestTime
 		if above.folder {
@@ -166,6 +197,7 @@ func (t *Tree[T]) TurnAway(ctx context.Context, n *Node[T], w Walker, writes boo
 		}
 		for _, have := range above.names {
 			t.contestLocked(have.Name, lasts, writes)
+			t.endLeaseLocked(have.Link, above)
 		}
 		if len(above.names) == 0 && above != t.root {
 			if t.contestLocked(above.last.Name, contestTime, writes); above.doubt == nil {
@@ -177,23 +209,7 @@ func (t *Tree[T]) TurnAway(ctx context.Context, n *Node[T], w Walker, writes boo
 			doubts = append(doubts, above.doubt)
 		}
 	}
-	t.mu.Unlock()
-	for _, d := range doubts {
-		t.answer(ctx, d, w, expiryPatience)
-	}
-}
-
-// AwaitGrant waits, if l is contested, until a proven look-up can end its lease. The caller holds no route.
-func (t *Tree[T]) AwaitGrant(ctx context.Context, l Link[T]) {
-	var wait time.Duration
-	t.mu.Lock()
-	// Not for a lease that a rename has brought, or each save of a contested file would wait.
-	if n := l.Dir.children[l.Name]; n != nil && time.Now().Before(t.contested[l.Name].until) && !n.nameAt(l).carried {
-		wait = strangerLateness - time.Since(n.nameAt(l).granted)
-	}
-	if t.mu.Unlock(); wait > 0 {
-		tasks.Wait(ctx.Done(), wait)
-	}
+	return doubts
 }
 
 // welcomeTries bounds the chase after a file that keeps getting new names.
@@ -212,7 +228,7 @@ func (t *Tree[T]) Welcome(ctx context.Context, l Link[T], n *Node[T], w Walker) 
 		for i := range n.names { // any other name may turn out to be false before that request
 			if other := &n.names[i]; other.Link != l {
 				t.doubtLocked(n, *other)
-				other.lease = time.Time{}
+				other.lease = lease{}
 			}
 		}
 		d := n.doubt
@@ -231,42 +247,10 @@ func (t *Tree[T]) answer(ctx context.Context, d *doubt, w Walker, patience time.
 	d.settle()
 	wait := strangerLateness - time.Since(d.goneAt)
 	if w.Thread != 0 && !d.clears(w) {
-		if d.answered == nil {
-			d.answered = map[uint32]struct{}{}
-		}
-		d.answered[w.Thread] = struct{}{}
+		d.mark(w, true)
 	}
 	t.mu.Unlock()
 	if w.Thread == 0 && wait > 0 {
 		tasks.Wait(ctx.Done(), wait)
 	}
-}
-
-// A contest is the time in which a name is handled with care. It goes by the last
-// step alone, since the second walk may lead through other folders.
-type contest struct {
-	until  time.Time
-	writes bool
-}
-
-func (t *Tree[T]) contestLocked(name string, lasts time.Duration, writes bool) {
-	now := time.Now()
-	if now.Sub(t.swept) > contestTime {
-		maps.DeleteFunc(t.contested, func(_ string, c contest) bool { return now.After(c.until) })
-		t.swept = now
-	}
-	c := t.contested[name]
-	if c.writes = writes || c.writes && now.Before(c.until); now.Add(lasts).After(c.until) {
-		c.until = now.Add(lasts)
-	}
-	t.contested[name] = c
-}
-
-// Contested reports whether a look-up of name may be part of a second walk, and
-// whether that may be for writing.
-func (t *Tree[T]) Contested(name string) (contested, writes bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	c, ok := t.contested[name]
-	return ok && time.Now().Before(c.until), c.writes
 }

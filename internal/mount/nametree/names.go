@@ -209,43 +209,15 @@ func (t *Tree[T]) Rename(from, to Link[T], exchange bool, stamp uint64) {
 	}
 	for i, l := range []Link[T]{to, from} {
 		if n := nodes[i]; n != nil {
-			names[i].Link, names[i].stamp = l, stamp
-			names[i].granted, names[i].carried = time.Now(), true // the kernel's lease moves along
+			names[i].Link, names[i].stamp, names[i].ending = l, stamp, nil // the kernel's lease moves along
 			if t.linkLocked(names[i], n); n.numbered {
 				t.numbers.keep(numberOfName(l), n.number)
 			}
+			if t.isContestedLocked(l.Name) {
+				t.endLeaseLocked(l, n)
+			}
 		}
 	}
-}
-
-// Tell counts one more look-up of n, which the kernel is about to be given under
-// the name l for the time lease. With proven, the source has confirmed the name
-// during this very call, and the lease is zero.
-func (t *Tree[T]) Tell(l Link[T], n *Node[T], lease time.Duration, proven bool) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	n.lookups++
-	var until time.Time
-	if !proven {
-		until = time.Now().Add(lease + kernelTick)
-	}
-	switch have := n.nameAt(l); {
-	case have == nil: // it has lost the name this moment
-		t.doubtLocked(n, name[T]{Link: l, lease: until})
-	case !proven:
-		if have.granted, have.carried = time.Now(), false; until.After(have.lease) {
-			have.lease = until
-		}
-	case time.Since(have.granted) >= strangerLateness: // no earlier reply can overtake this one
-		have.lease = time.Time{}
-	}
-}
-
-// Count counts one more look-up of n, under no name.
-func (t *Tree[T]) Count(n *Node[T]) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	n.lookups++
 }
 
 // Outdate makes n's names count as never confirmed.

@@ -69,12 +69,7 @@ type name[T any] struct {
 	Link[T]
 	stamp uint64    // of the Sighting that confirmed it last
 	at    time.Time // and when that was
-	// lease is until when the kernel may use it without the source having confirmed it
-	// during the same call, or zero.
-	lease time.Time
-	// granted is when the kernel was given that lease, or took it along in a rename.
-	granted time.Time
-	carried bool
+	lease
 }
 
 // A Tree is the nodes of one mount.
@@ -236,7 +231,7 @@ func (t *Tree[T]) Forget(id, count uint64) *Node[T] {
 		return nil
 	}
 	for i := range n.names {
-		n.names[i].lease = time.Time{}
+		n.names[i].lease = lease{}
 	}
 	n.doubt = nil // no walk holds the inode any more
 	t.pruneLocked(n)

@@ -7,7 +7,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
@@ -28,46 +27,69 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 		return e, unix.ESTALE // only an NFS export asks
 	}
 	fs, l := n.fs, n.link(name)
-	fs.tree.AwaitGrant(ctx, l)
-	route, err := fs.tree.RouteTo(ctx, l)
-	if err != nil {
-		return e, err
+	var proven bool
+	for try := 1; e.Node == nil && err == nil; try++ {
+		e, proven, err = n.lookupOnce(ctx, l, !fs.tree.EndLease(l) || try == proofTries)
 	}
-	c, contested, err := n.resolve(ctx, l)
-	if err == nil {
-		e = fs.lease(l, c.Node.Value, contested)
-		c.End()
-	} else if errors.Is(err, unix.ENOENT) || errors.Is(err, errUnreachable) {
-		err = fs.missing(ctx, l)
-	}
-	route.End()
-	switch {
+	switch caller, _ := callerOf(ctx); {
 	case err == nil:
-		e.Node.welcome(ctx, l, contested)
+		if proven || e.Node.at.IsFolder() {
+			fs.tree.Welcome(ctx, l, e.Node.at, caller.Walker)
+		}
+		e.Node.awaitDrop()
 		e.Attrs = e.Node.tell(e.Node.timeouts().Attr)
+	case errors.Is(err, errMisled):
+		fs.tree.TurnAwayFrom(ctx, l, caller.Walker)
 	case errors.Is(err, unix.ENOENT) && !fs.Guard.Source:
 		if e.Lease = fs.timeoutsAt(l).Negative; e.Lease > 0 {
 			err = nil
 		}
 	}
-	return e, n.verdict(ctx, err, false)
+	return e, err
+}
+
+// proofTries bounds the chase after a contested name that our own renames keep bringing leases to.
+const proofTries = 4
+
+// lookupOnce returns an entry without its attributes. Unless this is the last try, it returns
+// none if the kernel's lease on a contested name has outlasted the start of the proof.
+func (n *Node) lookupOnce(ctx context.Context, l link, last bool) (e Entry, proven bool, _ error) {
+	fs := n.fs
+	route, err := fs.tree.RouteTo(ctx, l)
+	if err != nil {
+		return e, false, err
+	}
+	defer route.End()
+	c, provenAt, err := n.resolve(ctx, l)
+	if errors.Is(err, unix.ENOENT) || errors.Is(err, errUnreachable) {
+		err = fs.missing(ctx, l)
+	}
+	if err != nil {
+		return e, false, err
+	}
+	defer c.End()
+	if proven = !provenAt.IsZero(); proven && !last && fs.tree.LeasedAt(l, provenAt) {
+		return e, false, nil
+	}
+	return fs.lease(l, c.Node.Value, nametree.Grant{Lookup: true, Proven: provenAt}), proven, nil
 }
 
 // resolve is lookup, or prove if the name is contested before or by that.
-func (n *Node) resolve(ctx context.Context, l link) (c claim, contested bool, err error) {
+func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time, err error) {
 	if err := n.guardPath(ctx, false); err != nil {
-		return c, false, err
+		return c, provenAt, err
 	}
 	contested, writes := n.fs.tree.Contested(l.Name)
 	if !contested {
 		c, err = n.lookup(ctx, l)
 		if contested, writes = n.fs.tree.Contested(l.Name); err != nil || !contested {
-			return c, false, err
+			return c, provenAt, err
 		}
 		defer c.End()
 	}
+	provenAt = time.Now()
 	proven, err := n.prove(ctx, l, writes)
-	return proven, true, err
+	return proven, provenAt, err
 }
 
 // missing returns the error for a name that its folder lacks. The caller may have meant
@@ -104,29 +126,19 @@ func (n *Node) nameTimeout(l link) time.Duration {
 }
 
 // lease counts an entry for n under the name l, and returns that without its attributes.
-func (fs *FS) lease(l link, n *Node, proven bool) Entry {
-	e := Entry{Node: n}
-	if _, _, at := fs.tree.Child(l); !proven && !fs.Guard.Source {
-		e.Lease = fs.left(time.Since(at), n.nameTimeout(l))
+func (fs *FS) lease(l link, n *Node, g nametree.Grant) Entry {
+	if _, _, at := fs.tree.Child(l); g.Proven.IsZero() && !fs.Guard.Source {
+		g.Lease = fs.left(time.Since(at), n.nameTimeout(l))
 	}
-	fs.tree.Tell(l, n.at, e.Lease, proven)
-	return e
+	fs.tree.Tell(l, n.at, g)
+	return Entry{Node: n, Lease: g.Lease}
 }
 
-// entry is lease with the attributes, for a name that was not proven.
+// entry is lease with the attributes, for a name that the kernel has not looked up.
 func (fs *FS) entry(l link, n *Node) Entry {
-	e := fs.lease(l, n, false)
+	e := fs.lease(l, n, nametree.Grant{})
 	e.Attrs = n.tell(n.timeouts().Attr)
 	return e
-}
-
-// welcome sees to it that the caller, who has found n at l, is not turned away by it.
-func (n *Node) welcome(ctx context.Context, l link, contested bool) {
-	caller, _ := callerOf(ctx)
-	if contested || n.at.IsFolder() {
-		n.fs.tree.Welcome(ctx, l, n.at, caller.Walker)
-	}
-	n.awaitDrop()
 }
 
 // lookup finds what has the name l in n. The caller holds a route to l, and ends the claim.
@@ -156,7 +168,8 @@ func (n *Node) lookupTrusted(ctx context.Context, l link) (c claim, answered boo
 // lookedUp follows a look-up that began with seen, and returns its error.
 func (n *Node) lookedUp(ctx context.Context, l link, seen source.Sighting, err error) error {
 	missing := errors.Is(err, unix.ENOENT)
-	if known, _, _ := n.fs.tree.Child(l); missing && known != nil {
+	// In a folder that is in doubt, the name has to show that the kernel may have it; see Tree.TurnAwayFrom.
+	if known, _, _ := n.fs.tree.Child(l); missing && known != nil && n.admit(ctx) == nil {
 		known.Value.lose(l, seen.Stamp)
 	}
 	if err == nil || missing {
@@ -283,66 +296,4 @@ func (fs *FS) enter(l link, seen source.Sighting, is func(n *Node, isNew bool) b
 		}
 		c.End()
 	}
-}
-
-// prove is lookup for a contested name. The server itself answers, and the file is
-// held for a while, so that an open which follows gets it even if it has lost the name.
-func (n *Node) prove(ctx context.Context, l link, writes bool) (c claim, err error) {
-	fs, began := n.fs, n.fs.files.Asking()
-	err = n.with(ctx, false, func(dir source.Object) (err error) {
-		for range staleTries {
-			if c, err = fs.proveIn(ctx, dir, l, writes); !errors.Is(err, unix.ELOOP) { // a file has given way to something else
-				break
-			}
-		}
-		return err
-	})
-	return c, n.lookedUp(ctx, l, began, err)
-}
-
-func (fs *FS) proveIn(ctx context.Context, dir source.Object, l link, writes bool) (claim, error) {
-	seen := fs.files.Asking()
-	found, err := dir.Find(ctx, l.Name)
-	if err != nil {
-		return claim{}, err
-	}
-	o := source.Share(found)
-	defer source.Release(o)
-	if seen.Attr, err = o.Stat(ctx, source.Fresh); err == nil {
-		err = fs.guardSpecial(ctx, o, seen.Attr)
-	}
-	if err != nil {
-		return claim{}, err
-	}
-	modes := []int{unix.O_RDONLY}
-	if writes && !seen.Stable() { // a file with a handle can be opened again for writing
-		modes = []int{unix.O_RDWR, unix.O_RDONLY, unix.O_WRONLY}
-	}
-	for i := 0; i < len(modes) && seen.IsRegular(); i++ {
-		if c, err := fs.openProven(ctx, dir, l, modes[i], seen.Attr); err == nil || source.IsGone(err) {
-			return c, err
-		}
-	}
-	c := fs.enterSeen(ctx, l, seen, o)
-	if n := c.Node.Value; seen.IsDir() && n.hasNumber() && n.file.Resembles(seen.Attr) {
-		fs.proven.keep(n, n.file.Hold(o.Hold()))
-	}
-	return c, nil
-}
-
-func (fs *FS) openProven(ctx context.Context, dir source.Object, l link, flags int, expected source.Attr) (claim, error) {
-	look, err := fs.openAt(ctx, dir, l.Name, flags, expected)
-	if err != nil {
-		return claim{}, err
-	}
-	defer closeOpened(look)
-	var use *coherence.Use
-	c, ours := fs.enter(l, look.Sighting, func(n *Node, _ bool) bool {
-		use, err = n.file.Open(ctx, look, flags)
-		return !errors.Is(err, coherence.ErrAnother)
-	})
-	if ours && err == nil {
-		fs.proven.keep(c.Node.Value, func() { _ = use.Close(fs.running) }) // it has written nothing
-	}
-	return c, nil
 }
