@@ -29,10 +29,11 @@ test-kernel:
 	KERNEL_TREE=$(KERNEL_TREE) go test -count=1 -tags kernel ./e2e/kernel
 
 # 1,000 kills and 100 power cuts, half of each on ext4 and half on XFS, and
-# each errno from each call on the cache.
+# each errno from each call on the cache. Then 100,000 checked opens on each kind of source.
 soak:
 	go test -count=1 -timeout 1h ./culling -run TestEveryCallFailsInTurn -sweep.all
 	go test -count=1 -timeout 2h -v ./e2e/soak -soak.kills 500 -soak.cuts 50
+	go test -count=1 -timeout 2h -v ./e2e/history -history.opens 100000
 
 # Rewrites the figures in docs/performance.md. Needs root, rclone, sshfs, sshd and 10 GB.
 bench:
@@ -44,4 +45,4 @@ lint:
 
 # Redraws the state diagrams in docs/architecture.md.
 docs:
-	UPDATE_DOCS=1 go test -count=1 -p 1 -run TestDiagramIsCurrent ./cache ./volume ./cookie
+	UPDATE_DOCS=1 go test -count=1 -p 1 -run TestDiagramIsCurrent ./cache ./volume ./cookie ./internal/mount/coherence

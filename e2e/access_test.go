@@ -1,6 +1,8 @@
 package e2e
 
 import (
+	"slices"
+	"strings"
 	"testing"
 
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
@@ -62,4 +64,33 @@ func TestSwappedFolderTakesNoWrite(t *testing.T) {
 		alice touch new; echo x >f; chmod 0 f; mv f g`)
 	tk.Equal(t, "the folder that was opened", tk.Shell(t, src, "stat -c '%n %a %u' old/*"), "old/g 0 0\nold/new 644 1001\n")
 	tk.Equal(t, "outside", tk.Shell(t, outside, "stat -c '%n %a %s' *"), "f 644 0\n")
+}
+
+func TestWorkingDirectoryDoesNotPassToAClosedFolder(t *testing.T) {
+	tk.NeedRoot(t)
+	for _, via := range []backend{plainFolder, overSFTP} {
+		store := tk.Scratch(t)
+		tk.Shell(t, store, "mkdir -p p/a; echo public >p/a/old")
+		m := via.mount(t, store, "--allow-other", "--attr-timeout=0")
+		out := tk.Shell(t, m.Path("p/a"), users+`set +x; alice cat old >/dev/null
+			(cd `+store+`; mv p p.old; mkdir -m 700 p; mkdir p/a; echo secret >p/a/s)
+			alice cat s || alice ls || :; alice cat old || :`)
+		if strings.Contains(out, "secret") || slices.Contains(strings.Fields(out), "s") || !via.weak && !strings.Contains(out, "public") {
+			t.Errorf("%s: alice got:\n%s", via.name, out)
+		}
+	}
+}
+
+func TestCallersHaveTheirOwnCapabilitiesAndBlocks(t *testing.T) {
+	disk := tk.NewLoop(t, "ext4", 40<<20, "-m", "50")
+	tk.Shell(t, disk.Dir, "chmod 1777 .; echo x >closed; chown 1002 closed; chmod 600 closed")
+	m := tk.NewMount(t, disk.Dir, "--allow-other")
+	tk.Shell(t, "/", users+`for root in `+disk.Dir+` `+m.Dir+`; do
+			cd $root; cat closed
+			denied setpriv --bounding-set=-all --inh-caps=-all cat closed
+			setpriv --reuid=1001 --inh-caps=+dac_read_search --ambient-caps=+dac_read_search cat closed
+			denied alice unshare --map-root-user cat closed
+			! alice dd if=/dev/zero of=fill bs=1M count=39; mib+=($(($(stat -c %s fill) >> 20))); : >fill
+		done
+		test ${mib[0]} -gt 4; test ${mib[1]} -ge $((mib[0] - 1)); test ${mib[1]} -le $((mib[0] + 1))`)
 }

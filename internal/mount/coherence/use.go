@@ -186,6 +186,25 @@ func (f *File) key() string {
 	}
 }
 
+// Stored returns how many bytes of the file an open would find in the cache, and whether it is pinned.
+func (f *File) Stored() (bytes int64, pinned bool, _ error) {
+	f.turn.Lock()
+	defer f.turn.Unlock()
+	key := f.key()
+	if f.open == nil {
+		f.clearIfMoved(key)
+	}
+	return f.files.contents.Held(key, f.version.Attr)
+}
+
+// clearIfMoved drops what is cached under key, if that may be another file's; see folderMoves.
+func (f *File) clearIfMoved(key string) {
+	if moved := f.files.moves.last(key); !f.version.Stable() && f.moved != moved && key != "" {
+		f.moved = moved
+		f.files.contents.Retire(key)
+	}
+}
+
 // openContent gives the file its cached data, if it has not got that.
 func (f *File) openContent() error {
 	if f.open != nil {
@@ -197,10 +216,7 @@ func (f *File) openContent() error {
 	if f.cached != "" && f.cached != path && path != "" && f.version.Stable() && contents.IsFree(f.cached, f.version.Attr) {
 		key = f.cached
 	}
-	if moved := f.files.moves.last(key); !f.version.Stable() && f.moved != moved && key != "" {
-		f.moved = moved
-		contents.Retire(key)
-	}
+	f.clearIfMoved(key)
 	c, err := contents.Open(key, f.version, f.host.Connect)
 	if err != nil {
 		return err

@@ -1,7 +1,6 @@
 package nametree
 
 import (
-	"context"
 	"slices"
 	"time"
 
@@ -61,10 +60,10 @@ func (d *doubt) mark(w Walker, answered bool) {
 	d.answered[w.Thread] = answered
 }
 
-// warn reports whether this is the first that w hears of d. For a stranger it always may be.
+// warn reports whether this is the first that w hears of d.
 func (d *doubt) warn(w Walker) bool {
 	_, again := d.answered[w.Thread]
-	if !again && w.Thread != 0 {
+	if !again {
 		d.mark(w, false)
 	}
 	return !again
@@ -121,6 +120,18 @@ func (t *Tree[T]) doubtLocked(n *Node[T], lost name[T]) {
 	})
 }
 
+// misleads reports whether w may have reached n by a name that n has lost.
+func (n *Node[T]) misleads(w Walker) bool {
+	return n.doubt != nil && n.doubt.misleads && !n.doubt.clears(w)
+}
+
+// Doubts reports whether w may have reached n by a false name of n's own.
+func (t *Tree[T]) Doubts(n *Node[T], w Walker) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return n.misleads(w)
+}
+
 // Admits reports whether w cannot have reached n by a false name, be that one of
 // n's own or of a folder above.
 func (t *Tree[T]) Admits(n *Node[T], w Walker) bool {
@@ -128,7 +139,7 @@ func (t *Tree[T]) Admits(n *Node[T], w Walker) bool {
 	defer t.mu.Unlock()
 	var buf [8]*Node[T]
 	for _, above := range ancestry(buf[:0], n) {
-		if d := above.doubt; d != nil && d.misleads && !d.clears(w) {
+		if above.misleads(w) {
 			return false
 		}
 	}
@@ -140,8 +151,8 @@ func (t *Tree[T]) FalsePaths(l Link[T], w Walker) (paths []string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for rest := l.Name; l.Dir != nil; rest = source.Join(l.Name, rest) {
-		if d := l.Dir.doubt; d != nil && d.misleads && !d.clears(w) {
-			paths = append(paths, source.Join(d.path, rest))
+		if l.Dir.misleads(w) {
+			paths = append(paths, source.Join(l.Dir.doubt.path, rest))
 		}
 		l = l.Dir.parent()
 	}
@@ -163,28 +174,31 @@ func (t *Tree[T]) Returned(n *Node[T], w Walker) bool {
 
 // TurnAway prepares for w to get ESTALE from n, and to come back. writes says
 // that w wants to open n for writing. The caller holds no route.
-func (t *Tree[T]) TurnAway(ctx context.Context, n *Node[T], w Walker, writes bool) {
+func (t *Tree[T]) TurnAway(n *Node[T], w Walker, writes bool) {
 	t.mu.Lock()
 	doubts := t.contestPathLocked(n, writes)
 	t.mu.Unlock()
 	for _, d := range doubts {
-		t.answer(ctx, d, w, expiryPatience)
+		t.answer(d, w, expiryPatience)
 	}
 }
 
 // TurnAwayFrom is TurnAway for a look-up of l. If the kernel has that name, it is checking
 // it, and at any error just looks it up again in the same folder. So w counts as answered
-// only the second time.
-func (t *Tree[T]) TurnAwayFrom(ctx context.Context, l Link[T], w Walker) {
+// only the second time. A stranger is not made to wait, since others would queue behind its
+// look-up, and then seem to have come late enough.
+func (t *Tree[T]) TurnAwayFrom(l Link[T], w Walker) {
 	t.mu.Lock()
 	t.contestLocked(l.Name, contestTime, false)
 	doubts, child := t.contestPathLocked(l.Dir, false), l.Dir.children[l.Name]
-	if child != nil && child.lookups > 0 {
+	if w.Thread == 0 {
+		doubts = nil
+	} else if child != nil && child.lookups > 0 {
 		doubts = slices.DeleteFunc(doubts, func(d *doubt) bool { return d.warn(w) })
 	}
 	t.mu.Unlock()
 	for _, d := range doubts {
-		t.answer(ctx, d, w, expiryPatience)
+		t.answer(d, w, expiryPatience)
 	}
 }
 
@@ -217,7 +231,7 @@ const welcomeTries = 3
 
 // Welcome prepares for w to be given n by a look-up of l, so that its next request is
 // admitted. The caller holds no route.
-func (t *Tree[T]) Welcome(ctx context.Context, l Link[T], n *Node[T], w Walker) {
+func (t *Tree[T]) Welcome(l Link[T], n *Node[T], w Walker) {
 	patience := expiryPatience
 	if n.folder {
 		patience = 0 // the kernel takes the old name from a folder as it gives it the new
@@ -235,13 +249,13 @@ func (t *Tree[T]) Welcome(ctx context.Context, l Link[T], n *Node[T], w Walker) 
 		if t.mu.Unlock(); d == nil || d == answered || !d.misleads {
 			return
 		}
-		t.answer(ctx, d, w, patience)
+		t.answer(d, w, patience)
 		answered = d
 	}
 }
 
 // answer returns once d will clear w's next request.
-func (t *Tree[T]) answer(ctx context.Context, d *doubt, w Walker, patience time.Duration) {
+func (t *Tree[T]) answer(d *doubt, w Walker, patience time.Duration) {
 	tasks.Wait(d.gone, patience)
 	t.mu.Lock()
 	d.settle()
@@ -250,7 +264,7 @@ func (t *Tree[T]) answer(ctx context.Context, d *doubt, w Walker, patience time.
 		d.mark(w, true)
 	}
 	t.mu.Unlock()
-	if w.Thread == 0 && wait > 0 {
-		tasks.Wait(ctx.Done(), wait)
+	if w.Thread == 0 {
+		time.Sleep(wait)
 	}
 }

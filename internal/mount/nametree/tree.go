@@ -11,8 +11,8 @@
 //   - Which inode number does a file show, if the source has none that lasts?
 //   - Where does a listing resume? See [Listing].
 //
-// All methods of a Tree are safe for concurrent use, and only those that take a
-// context wait.
+// All methods of a Tree are safe for concurrent use. Only those that take a context,
+// or that ask for the caller to hold no route, wait.
 package nametree
 
 import (

@@ -110,7 +110,7 @@ func (fs *FS) Warm(ctx context.Context, path string, off, size int64) (result Ca
 			}
 			version, _ := n.file.Version()
 			if settles, result.Size = version.Settles, version.Size; err == nil {
-				result.Bytes, result.Pinned, err = fs.Contents.Held(n.file.Key(), version.Attr)
+				result.Bytes, result.Pinned, err = n.file.Stored()
 			}
 			return err
 		})

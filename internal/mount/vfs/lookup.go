@@ -33,13 +33,13 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 	}
 	switch caller, _ := callerOf(ctx); {
 	case err == nil:
-		if proven || e.Node.at.IsFolder() {
-			fs.tree.Welcome(ctx, l, e.Node.at, caller.Walker)
+		if proven {
+			fs.tree.Welcome(l, e.Node.at, caller.Walker)
 		}
 		e.Node.awaitDrop()
 		e.Attrs = e.Node.tell(e.Node.timeouts().Attr)
 	case errors.Is(err, errMisled):
-		fs.tree.TurnAwayFrom(ctx, l, caller.Walker)
+		fs.tree.TurnAwayFrom(l, caller.Walker)
 	case errors.Is(err, unix.ENOENT) && !fs.Guard.Source:
 		if e.Lease = fs.timeoutsAt(l).Negative; e.Lease > 0 {
 			err = nil
@@ -81,9 +81,13 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 	}
 	contested, writes := n.fs.tree.Contested(l.Name)
 	if !contested {
-		c, err = n.lookup(ctx, l)
-		if contested, writes = n.fs.tree.Contested(l.Name); err != nil || !contested {
+		if c, err = n.lookup(ctx, l); err != nil {
 			return c, provenAt, err
+		}
+		// A folder that has just moved here would turn the rest of this walk away.
+		contested, writes = n.fs.tree.Contested(l.Name)
+		if caller, _ := callerOf(ctx); !contested && (!c.Node.IsFolder() || !n.fs.tree.Doubts(c.Node, caller.Walker)) {
+			return c, provenAt, nil
 		}
 		defer c.End()
 	}

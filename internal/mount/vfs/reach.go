@@ -240,7 +240,7 @@ func (n *Node) verdict(ctx context.Context, err error, writes bool) error {
 	if errors.Is(err, errUnreachable) && !n.file.Attr().IsRegular() && n.fs.tree.Returned(n.at, caller.Walker) {
 		return unix.ENOENT // as in a working directory that was removed
 	}
-	n.fs.tree.TurnAway(ctx, n.at, caller.Walker, writes)
+	n.fs.tree.TurnAway(n.at, caller.Walker, writes)
 	return unix.ESTALE
 }
 

@@ -10,14 +10,13 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 )
 
-const page = "../docs/architecture.md"
-
 // Check compares the diagram called name with what draw returns. With
 // UPDATE_DOCS=1 in the environment, it rewrites the diagram.
 func Check(t *testing.T, name string, draw func() (string, error)) {
 	t.Helper()
 	drawn, err := draw()
 	testkit.Check(t, err)
+	page := strings.TrimSpace(testkit.Run(t, "go", "list", "-m", "-f", "{{.Dir}}")) + "/docs/architecture.md"
 	marker := "<!-- generated: " + name + " -->\n```mermaid\n"
 	text := string(testkit.ReadFile(t, page))
 	have := regexp.MustCompile("(?s)" + regexp.QuoteMeta(marker) + ".*?```").FindString(text)
