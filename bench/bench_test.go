@@ -51,7 +51,7 @@ func folderRows(store string) []row {
 
 func TestFolderSources(t *testing.T) {
 	tk.NeedRoot(t)
-	contenders := []contender{local, bare, rclone, ours, unprivileged}
+	contenders := []contender{local, bare, rclone, ours, passthrough, unprivileged}
 	for _, name := range []string{"slow", "sshfs"} {
 		t.Run(name, func(t *testing.T) {
 			store := newStore(t, bigSize, inFolders)

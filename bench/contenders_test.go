@@ -121,6 +121,12 @@ func startOurs(t *testing.T, s source, m mode, cache string) (dir string, stop f
 	}
 }
 
+func startPassthrough(t *testing.T, s source, m mode, cache string) (dir string, stop func()) {
+	t.Helper()
+	m.ours = append(slices.Clone(m.ours), "--passthrough")
+	return startOurs(t, s, m, cache)
+}
+
 // startUnprivileged does without the two things that only root gets:
 // passthrough, and a kernel read-ahead above 128 KiB.
 func startUnprivileged(t *testing.T, s source, m mode, cache string) (dir string, stop func()) {
@@ -150,5 +156,6 @@ var (
 	bare         = contender{"Source", false, func(_ *testing.T, s source, _ mode, _ string) (string, func()) { return s.bare, func() {} }}
 	rclone       = contender{"rclone", true, startRclone}
 	ours         = contender{"Ours", true, startOurs}
+	passthrough  = contender{"Ours, passthrough", true, startPassthrough}
 	unprivileged = contender{"Ours, no root", true, startUnprivileged}
 )

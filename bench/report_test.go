@@ -58,7 +58,7 @@ func table(results []result, contenders []contender, countsRequests bool) string
 // chart draws each row's rates as shares of the fastest.
 func chart(results []result, contenders []contender) string {
 	const left, width, step = 110, 460, 14
-	colours := []string{"#999", "#444", "#e69f00", "#0072b2", "#56b4e9"}
+	colours := []string{"#999", "#444", "#e69f00", "#0072b2", "#009e73", "#56b4e9"}
 	var body strings.Builder
 	y := 0
 	for _, r := range results {
