@@ -5,10 +5,8 @@ package history
 
 import (
 	"encoding/json"
-	"errors"
 	"flag"
 	"fmt"
-	"io"
 	"maps"
 	"os"
 	"os/exec"
@@ -119,13 +117,9 @@ func record(t *testing.T, connect sourceFunc) (history []event) {
 		tk.Equal(t, "exit status of a worker", p.Wait(), 0)
 	}
 	for i := range id {
-		for decoder := json.NewDecoder(tk.Open(t, fmt.Sprint(logs, "/", i+1), os.O_RDONLY)); ; {
+		for decoder := json.NewDecoder(tk.Open(t, fmt.Sprint(logs, "/", i+1), os.O_RDONLY)); decoder.More(); {
 			var e event
-			if err := decoder.Decode(&e); errors.Is(err, io.EOF) {
-				break
-			} else {
-				tk.Check(t, err)
-			}
+			tk.Check(t, decoder.Decode(&e))
 			history = append(history, e)
 		}
 	}

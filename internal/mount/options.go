@@ -106,7 +106,7 @@ func (s *server) tryPassthrough(r *root.Root) error {
 	}
 	file, err := r.Top.Temp(".")
 	if err != nil {
-		return nil //nolint:nilerr // as above
+		return nil
 	}
 	defer file.Close()
 	return file.Control(func(fd int) error {

@@ -87,7 +87,8 @@ func (l *Listing) merge() {
 			rest = rest[1:]
 		}
 	}
-	l.entries, l.added = append(merged, rest...), nil
+	merged = append(merged, rest...)
+	l.entries, l.added = merged, nil
 }
 
 // After returns up to limit of the entries that follow offset.

@@ -218,7 +218,7 @@ func (d *Dir) lookUpAll(ctx context.Context, page []Listed) {
 		group.Go(func() error {
 			c, err := lookup(l, e.Attr)
 			if err != nil {
-				return nil //nolint:nilerr // as above
+				return nil
 			}
 			defer c.End()
 			if contested, _ := fs.tree.Contested(e.Name); !contested {

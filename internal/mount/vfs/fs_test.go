@@ -177,9 +177,9 @@ func (k *kernel) sendfile(h *Handle) string {
 
 func (k *kernel) root() *Node { return k.fs.Node(nametree.RootID) }
 
-func (k *kernel) mustOpen(path string, flags int) *Handle {
+func (k *kernel) mustOpen(path string) *Handle {
 	k.t.Helper()
-	h, err := k.open(1, k.root(), path, flags)
+	h, err := k.open(1, k.root(), path, unix.O_RDONLY)
 	tk.Check(k.t, err)
 	k.t.Cleanup(h.Close)
 	return h

@@ -75,14 +75,14 @@ func TestAnOpenGivesTheFileThatHasTheName(t *testing.T) {
 func TestADescriptorStaysWithItsFile(t *testing.T) {
 	k := newKernel(t, 1)
 	tk.WriteFile(t, k.store+"/f", []byte("old"))
-	old := k.mustOpen("f", unix.O_RDONLY)
+	old := k.mustOpen("f")
 	tk.Shell(t, k.store, "mv f moved; echo -n other >f; chmod 644 f")
-	tk.Equal(t, "the name", k.sendfile(k.mustOpen("f", unix.O_RDONLY)), "other")
+	tk.Equal(t, "the name", k.sendfile(k.mustOpen("f")), "other")
 	tk.Equal(t, "the descriptor", k.sendfile(old), "old")
 	_, err := old.node.SetAttr(k.context(2), nil, source.Change{Mode: new(uint32(0o600))})
 	tk.Check(t, err)
 	tk.Equal(t, "modes", tk.Shell(t, k.store, "stat -c %a f moved"), "644\n600\n")
-	tk.Equal(t, "the node under its new name", k.mustOpen("moved", unix.O_RDONLY).node, old.node)
+	tk.Equal(t, "the node under its new name", k.mustOpen("moved").node, old.node)
 
 	tk.Check(t, os.Remove(k.store+"/moved"))
 	again, err := k.open(3, old.node, "", unix.O_RDONLY) // as by /proc/self/fd
@@ -94,7 +94,7 @@ func TestADescriptorStaysWithItsFile(t *testing.T) {
 func TestALockBringsTheDataUpToDate(t *testing.T) {
 	k := newKernel(t, 1)
 	tk.WriteFile(t, k.store+"/f", []byte("old"))
-	h := k.mustOpen("f", unix.O_RDONLY)
+	h := k.mustOpen("f")
 	tk.Equal(t, "before", k.sendfile(h), "old")
 	tk.WriteFile(t, k.store+"/f", []byte("longer"))
 	tk.Check(t, h.Locked(k.context(1)))
