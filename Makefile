@@ -42,6 +42,7 @@ bench:
 lint:
 	go vet -tags kernel,manpages,bench ./...
 	go run $(GOLANGCI_LINT) run ./...
+	scripts/check-api
 
 # Redraws the state diagrams in docs/architecture.md.
 docs:
