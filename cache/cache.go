@@ -7,36 +7,36 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/machine"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 // Errors that [errors.Is] finds in what this package returns.
 var (
 	// ErrState means that the cache's state does not allow the call.
-	ErrState = machine.ErrIllegal
+	ErrState = statemachine.ErrIllegal
 	// ErrBusy means that another backend has acquired the tag.
 	ErrBusy = errors.New("tag is in use")
 	// ErrLimits means that limits are out of range or out of order.
-	ErrLimits = ledger.ErrLimits
+	ErrLimits = usage.ErrLimits
 	// ErrFormat means that the folder holds a newer cache, or is no cache. It is left untouched.
-	ErrFormat = root.ErrFormat
+	ErrFormat = cachedir.ErrFormat
 	// ErrUnsupported means that the filesystem lacks xattrs, O_TMPFILE or sparse files.
-	ErrUnsupported = root.ErrUnsupported
+	ErrUnsupported = cachedir.ErrUnsupported
 	// ErrOutOfService means that the cache is not [Active].
-	ErrOutOfService = root.ErrOutOfService
+	ErrOutOfService = cachedir.ErrOutOfService
 )
 
-type serviceRef = inner.Ref[root.Service]
+type serviceRef = inner.Ref[cachedir.Service]
 
 // A Cache is one cache root, as one process uses it.
 type Cache struct {
 	serviceRef
-	service  root.Service
+	service  cachedir.Service
 	registry *Registry
 	tag      string // guarded by registry.mu, as is refs
 	refs     int
@@ -44,8 +44,8 @@ type Cache struct {
 	binding sync.Mutex // serialises Bind, Withdraw and Relinquish; taken first
 
 	mu         sync.Mutex // guards the rest; never held across I/O
-	state      machine.Machine[State, event]
-	config     root.Config
+	state      statemachine.Machine[State, event]
+	config     cachedir.Config
 	supervisor *supervisor // set while bound
 }
 
@@ -102,8 +102,8 @@ func (c *Cache) Bind(cfg Config) error {
 		return err
 	}
 	first := c.open(config)
-	var r *root.Root
-	if err = root.ErrStalled; tasks.Wait(first.done, root.StoreLimit) {
+	var r *cachedir.Root
+	if err = cachedir.ErrStalled; tasks.Wait(first.done, cachedir.StoreLimit) {
 		r, err, first = first.root, first.err, nil
 	}
 	if err != nil && first == nil && !disk.IsFull(err) && !disk.IsExhausted(err) && !errors.Is(err, unix.EIO) {
@@ -170,7 +170,7 @@ func (c *Cache) Fail(cause error) error {
 	return nil
 }
 
-func (c *Cache) serveLocked(r *root.Root) {
+func (c *Cache) serveLocked(r *cachedir.Root) {
 	if c.service.SetRoot(r); r != nil {
 		for _, m := range c.service.Members() {
 			m.Resume(r)
@@ -209,7 +209,7 @@ func (c *Cache) SetLimits(limits Limits) error {
 		return nil // they apply when it returns
 	}
 	defer r.Wake()
-	return r.Guard(root.StallLimit, func() error { return r.Check(r.Ledger.SetLimits(limits.internal())) }, nil)
+	return r.Guard(cachedir.StallLimit, func() error { return r.Check(r.Ledger.SetLimits(limits.internal())) }, nil)
 }
 
 // Usage is the space that all processes use in a root.
@@ -224,8 +224,8 @@ func (c *Cache) Usage() (Usage, error) {
 	if r == nil {
 		return Usage{}, ErrOutOfService
 	}
-	var t ledger.Tally
-	err := r.Guard(root.StallLimit, func() (err error) {
+	var t usage.Tally
+	err := r.Guard(cachedir.StallLimit, func() (err error) {
 		t, err = r.Ledger.Tally()
 		return r.Check(err)
 	}, nil)

@@ -6,8 +6,8 @@ import (
 	"log/slog"
 	"path/filepath"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 // Config says where a cache is and how large it may grow.
@@ -43,33 +43,33 @@ type Limits struct {
 // Validate returns an [ErrLimits] that names the limits at fault, or nil.
 func (l Limits) Validate() error { return l.internal().Validate() }
 
-func (l Limits) internal() ledger.Limits {
-	limits := ledger.DefaultLimits()
+func (l Limits) internal() usage.Limits {
+	limits := usage.DefaultLimits()
 	if l.Blocks != (Watermarks{}) {
-		limits.Blocks = ledger.Marks(l.Blocks)
+		limits.Blocks = usage.Marks(l.Blocks)
 	}
 	if l.Files != (Watermarks{}) {
-		limits.Files = ledger.Marks(l.Files)
+		limits.Files = usage.Marks(l.Files)
 	}
 	limits.MaxSize = l.MaxSize
 	return limits
 }
 
-func (cfg Config) internal() (root.Config, error) {
+func (cfg Config) internal() (cachedir.Config, error) {
 	if cfg.Dir == "" {
-		return root.Config{}, errors.New("cache: Config.Dir is empty")
+		return cachedir.Config{}, errors.New("cache: Config.Dir is empty")
 	}
 	dir, err := filepath.Abs(cfg.Dir)
 	if err == nil {
 		err = cfg.Limits.Validate()
 	}
 	if err != nil {
-		return root.Config{}, fmt.Errorf("cache dir %s: %w", cfg.Dir, err)
+		return cachedir.Config{}, fmt.Errorf("cache dir %s: %w", cfg.Dir, err)
 	}
 	if cfg.Logger == nil {
 		cfg.Logger = slog.Default()
 	}
-	return root.Config{
-		Dir: dir, Limits: cfg.Limits.internal(), Rank: ledger.Client, VerifyReads: cfg.VerifyReads, Log: cfg.Logger,
+	return cachedir.Config{
+		Dir: dir, Limits: cfg.Limits.internal(), Rank: usage.Client, VerifyReads: cfg.VerifyReads, Log: cfg.Logger,
 	}, nil
 }

@@ -1,6 +1,6 @@
 package cache
 
-import "github.com/cachefilesd-go/cachefilesd-go/internal/machine"
+import "github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
 
 // A State is a stage in the life of a [Cache].
 type State string
@@ -25,7 +25,7 @@ const (
 	evRelinquish event = "relinquish"
 )
 
-var lifecycle = machine.Define("cache", NotPresent, []machine.Rule[State, event]{
+var lifecycle = statemachine.Define("cache", NotPresent, []statemachine.Rule[State, event]{
 	{Event: evAcquire, From: []State{NotPresent}, To: Preparing},
 	{Event: evBind, From: []State{Preparing}, To: Active},
 	{Event: evFail, From: []State{Active}, To: IOError},

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -26,21 +26,21 @@ type supervisor struct {
 // An opening is a root being opened, which takes as long as its disk does.
 type opening struct {
 	done chan struct{} // closed when the others are set
-	root *root.Root
+	root *cachedir.Root
 	err  error
 }
 
-func (c *Cache) open(config root.Config) *opening {
+func (c *Cache) open(config cachedir.Config) *opening {
 	o := &opening{done: make(chan struct{})}
 	go func() {
 		defer close(o.done)
-		o.root, o.err = root.Open(config, &c.service)
+		o.root, o.err = cachedir.Open(config, &c.service)
 	}()
 	return o
 }
 
 // supervise starts with the root in service, or the opening that has stalled, or neither.
-func (c *Cache) supervise(r *root.Root, stalled *opening) *supervisor {
+func (c *Cache) supervise(r *cachedir.Root, stalled *opening) *supervisor {
 	s := &supervisor{cache: c, quit: make(chan struct{}), done: make(chan struct{})}
 	go func() {
 		defer close(s.done)
@@ -57,19 +57,19 @@ func (s *supervisor) stop() error {
 	r := s.cache.service.Root()
 	close(s.quit)
 	if r != nil {
-		tasks.Wait(r.Ended(), root.SlowLimit)
+		tasks.Wait(r.Ended(), cachedir.SlowLimit)
 	}
-	limit := root.StallLimit
-	if r != nil && tasks.Closed(r.Ended()) && errors.Is(r.Cause(), root.ErrWithdrawn) {
-		limit = root.SlowLimit
+	limit := cachedir.StallLimit
+	if r != nil && tasks.Closed(r.Ended()) && errors.Is(r.Cause(), cachedir.ErrWithdrawn) {
+		limit = cachedir.SlowLimit
 	}
 	if !tasks.Wait(s.done, limit) {
-		return root.ErrStalled
+		return cachedir.ErrStalled
 	}
 	return s.err
 }
 
-func (s *supervisor) run(r *root.Root) error {
+func (s *supervisor) run(r *cachedir.Root) error {
 	c := s.cache
 	for pause := firstProbe; ; pause = min(2*pause, lastProbe) {
 		if r != nil {
@@ -98,7 +98,7 @@ func (s *supervisor) run(r *root.Root) error {
 	}
 }
 
-func (s *supervisor) retire(r *root.Root) (err error) {
+func (s *supervisor) retire(r *cachedir.Root) (err error) {
 	s.cache.service.Retire(r)
 	for _, m := range s.cache.service.Members() {
 		err = errors.Join(err, m.Withdraw(r))
@@ -107,7 +107,7 @@ func (s *supervisor) retire(r *root.Root) (err error) {
 }
 
 // admit waits for an opening, and puts its root in service.
-func (s *supervisor) admit(o *opening) *root.Root {
+func (s *supervisor) admit(o *opening) *cachedir.Root {
 	c := s.cache
 	<-o.done
 	c.mu.Lock()

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"math"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
 
 // Invalidate discards the cached data, and moves the cookie to the version
@@ -32,7 +32,7 @@ func (c *Cookie) Invalidate(aux []byte, size int64) error {
 	c.settled = make(chan struct{})
 	c.mu.Unlock()
 
-	c.gate.Stats.Miss(root.MissInvalidated)
+	c.gate.Stats.Miss(cachedir.MissInvalidated)
 	c.delete(key, durable)
 
 	c.mu.Lock()
@@ -48,7 +48,7 @@ func (c *Cookie) Invalidate(aux []byte, size int64) error {
 func (c *Cookie) delete(key string, durable bool) {
 	c.site.Doom(key)
 	if r := c.site.Service.Root(); r != nil {
-		_ = r.Guard(root.StallLimit, func() error {
+		_ = r.Guard(cachedir.StallLimit, func() error {
 			shelf, err := c.site.Attach(r)
 			if err != nil {
 				return err
@@ -60,7 +60,7 @@ func (c *Cookie) delete(key string, durable bool) {
 
 // edit applies a local change to the blob, then has commit apply it to the
 // cookie, under c.mu. If the blob cannot follow, it is discarded.
-func (c *Cookie) edit(apply func(*blob.Blob) error, commit func()) error {
+func (c *Cookie) edit(apply func(*store.Blob) error, commit func()) error {
 	c.mu.Lock()
 	if err := c.awaitLocked(context.Background()); err != nil {
 		c.mu.Unlock()
@@ -72,10 +72,10 @@ func (c *Cookie) edit(apply func(*blob.Blob) error, commit func()) error {
 	}
 	c.mu.Unlock()
 
-	err := root.ErrOutOfService
+	err := cachedir.ErrOutOfService
 	if b != nil {
-		err = b.Root().Guard(root.StallLimit, func() error { return apply(b) }, b.Release)
-		if !root.Abandoned(err) {
+		err = b.Root().Guard(cachedir.StallLimit, func() error { return apply(b) }, b.Release)
+		if !cachedir.Abandoned(err) {
 			b.Release()
 		}
 	}
@@ -108,7 +108,7 @@ func (c *Cookie) PrepareWrite() error {
 	if marked {
 		return nil
 	}
-	return c.edit((*blob.Blob).MarkDirty, func() { c.dirty = true })
+	return c.edit((*store.Blob).MarkDirty, func() { c.dirty = true })
 }
 
 // Write copies a write that the server has taken into the cache, and extends
@@ -121,8 +121,8 @@ func (c *Cookie) Write(p []byte, off int64) error {
 	c.changing.Lock()
 	defer c.changing.Unlock()
 	for len(p) > 0 { // in pieces, so that a large write does not look like a stall
-		piece, at := p[:min(len(p), buffer.Max-int(off%blob.Granule))], off
-		err := c.edit(func(b *blob.Blob) error { return b.Write(piece, at) }, func() {
+		piece, at := p[:min(len(p), buffer.Max-int(off%store.Granule))], off
+		err := c.edit(func(b *store.Blob) error { return b.Write(piece, at) }, func() {
 			c.editedLocked(max(c.size, at+int64(len(piece))))
 		})
 		if err != nil {
@@ -143,7 +143,7 @@ func (c *Cookie) Resize(size int64) error {
 	}
 	c.changing.Lock()
 	defer c.changing.Unlock()
-	return c.edit(func(b *blob.Blob) error { return b.Resize(size) }, func() { c.editedLocked(size) })
+	return c.edit(func(b *store.Blob) error { return b.Resize(size) }, func() { c.editedLocked(size) })
 }
 
 func (c *Cookie) editedLocked(size int64) {
@@ -191,7 +191,7 @@ func (c *Cookie) Rename(key string) error {
 	if err := c.claim(key); err != nil {
 		return err
 	}
-	err = c.edit(func(b *blob.Blob) error { return b.Rename(key) }, func() {
+	err = c.edit(func(b *store.Blob) error { return b.Rename(key) }, func() {
 		if c.key = key; c.blob == nil {
 			c.site.Doom(key)
 		}

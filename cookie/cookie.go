@@ -6,11 +6,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/machine"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/site"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
 
@@ -24,32 +24,32 @@ const (
 var (
 	// ErrState means that the cookie's state does not allow the call: it is not
 	// in use, still in use, or relinquished, or its volume is relinquished.
-	ErrState = machine.ErrIllegal
+	ErrState = statemachine.ErrIllegal
 	// ErrBusy means that the volume has another cookie with the key.
 	ErrBusy = site.ErrKeyTaken
 	// ErrInvalid means that a key, aux data, size or offset is out of range.
 	ErrInvalid = errors.New("invalid argument")
 )
 
-type gateRef = inner.Ref[blob.Gate]
+type gateRef = inner.Ref[store.Gate]
 
 // A Cookie stands for one file in a volume.
 type Cookie struct {
 	gateRef
-	gate   blob.Gate
+	gate   store.Gate
 	site   *site.Site
 	tenant site.Tenant
 
 	changing sync.Mutex // serialises the methods that change the file's version; taken first
 
 	mu         sync.Mutex // guards the rest; never held across I/O
-	state      machine.Machine[State, event]
+	state      statemachine.Machine[State, event]
 	key, aux   string
 	size       int64
 	uses       int
-	dirty      bool       // between PrepareWrite and Update
-	generation uint64     // changes whenever the content may have
-	blob       *blob.Blob // set while Creating, Active or Idle
+	dirty      bool        // between PrepareWrite and Update
+	generation uint64      // changes whenever the content may have
+	blob       *store.Blob // set while Creating, Active or Idle
 	// settled is closed when the look-up or invalidation under way ends. It also
 	// tells that look-up from one that was given up on.
 	settled chan struct{}
@@ -63,7 +63,7 @@ func Acquire(v *volume.Volume, key string, aux []byte, size int64) (*Cookie, err
 		return nil, err
 	}
 	c := &Cookie{site: inner.Of[site.Site](v), state: lifecycle.New(), key: key, aux: string(aux), size: size}
-	c.gate = blob.Gate{Begin: c.begin, Created: c.created, Stats: &c.site.Service.Stats}
+	c.gate = store.Gate{Begin: c.begin, Created: c.created, Stats: &c.site.Service.Stats}
 	c.gateRef = inner.To(&c.gate)
 	c.tenant = site.Tenant{Withdraw: c.withdraw, Discard: c.discard}
 	if err := c.claim(key); err != nil {

@@ -14,7 +14,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
 )

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
 
 // retryAfter spaces out the look-ups of a cookie in use whose cache is away.
@@ -26,8 +26,8 @@ func (c *Cookie) lookUpLocked() error {
 	settled, key, aux, size := make(chan struct{}), c.key, c.aux, c.size
 	c.settled = settled
 	r.Tasks.Go(func() {
-		stalled := time.AfterFunc(root.StallLimit, func() { r.Fail(root.ErrStalled) })
-		var found *blob.Blob
+		stalled := time.AfterFunc(cachedir.StallLimit, func() { r.Fail(cachedir.ErrStalled) })
+		var found *store.Blob
 		if shelf, err := c.site.Attach(r); err == nil {
 			found, _ = shelf.LookupIf(key, aux, size, func() bool { return c.awaits(settled) })
 		}
@@ -44,7 +44,7 @@ func (c *Cookie) awaits(settled chan struct{}) bool {
 }
 
 // lookedUp takes the result of a look-up, which is nil if that failed.
-func (c *Cookie) lookedUp(settled chan struct{}, found *blob.Blob) {
+func (c *Cookie) lookedUp(settled chan struct{}, found *store.Blob) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	switch {
@@ -67,7 +67,7 @@ func (c *Cookie) lookedUp(settled chan struct{}, found *blob.Blob) {
 func (c *Cookie) failLocked() {
 	c.state.Must(evFail)
 	c.retryAt = time.Now().Add(retryAfter)
-	c.gate.Stats.Miss(root.MissUnavailable)
+	c.gate.Stats.Miss(cachedir.MissUnavailable)
 }
 
 // created notes that the first store has made the blob's file.
@@ -121,14 +121,14 @@ func (c *Cookie) awaitLocked(ctx context.Context) error {
 }
 
 // begin gives a reader its hold on the data.
-func (c *Cookie) begin(ctx context.Context) (blob.Access, error) {
+func (c *Cookie) begin(ctx context.Context) (store.Access, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if err := c.awaitLocked(ctx); err != nil {
-		return blob.Access{}, err
+		return store.Access{}, err
 	}
 	if c.blob == nil {
-		return blob.Access{Size: c.size, Generation: c.generation}, nil
+		return store.Access{Size: c.size, Generation: c.generation}, nil
 	}
 	return c.blob.Access(c.generation), nil
 }

@@ -1,6 +1,6 @@
 package cookie
 
-import "github.com/cachefilesd-go/cachefilesd-go/internal/machine"
+import "github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
 
 // A State is a stage in the life of a [Cookie].
 type State string
@@ -36,7 +36,7 @@ const (
 	evDrop        event = "drop"
 )
 
-var lifecycle = machine.Define("cookie", Quiescent, []machine.Rule[State, event]{
+var lifecycle = statemachine.Define("cookie", Quiescent, []statemachine.Rule[State, event]{
 	{Event: evLookUp, From: []State{Quiescent, Failed, Invalidating}, To: LookingUp},
 	{Event: evFound, From: []State{LookingUp}, To: Active},
 	{Event: evAbsent, From: []State{LookingUp}, To: Creating},

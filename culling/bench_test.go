@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 )
 

@@ -16,7 +16,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
 
 // A Keeper is this process's offer to keep one cache. It is safe for concurrent use.
@@ -25,8 +25,8 @@ type Keeper struct{ keeper *keeper.Keeper }
 // Keep culls c in the background whenever no other process does, until
 // [Keeper.Stop]. It follows c as that is bound, fails and recovers.
 func Keep(c *cache.Cache) *Keeper {
-	k := keeper.Start(inner.Of[root.Service](c), keeper.Options{})
-	ctx, cancel := context.WithTimeout(context.Background(), root.StallLimit)
+	k := keeper.Start(inner.Of[cachedir.Service](c), keeper.Options{})
+	ctx, cancel := context.WithTimeout(context.Background(), cachedir.StallLimit)
 	defer cancel()
 	_ = k.Settled(ctx) // so that the first store finds a keeper, unless the disk has stalled
 	return &Keeper{k}

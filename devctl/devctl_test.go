@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/device"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/device"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/transcript"
 )

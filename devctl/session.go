@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 // Settings are what the commands before bind have set.
@@ -18,7 +18,7 @@ type Settings struct {
 
 // DefaultSettings returns the settings of a device that has just been opened.
 func DefaultSettings() Settings {
-	marks := cache.Watermarks(ledger.DefaultLimits().Blocks)
+	marks := cache.Watermarks(usage.DefaultLimits().Blocks)
 	return Settings{Limits: cache.Limits{Blocks: marks, Files: marks}}
 }
 

@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -97,7 +97,7 @@ func (b *Budget) pay(ctx context.Context, f *flight) bool {
 
 func (f *flight) slots(yield func(slot) bool) {
 	for start := f.start; start < f.end && yield(slot{f.file, start}); {
-		start += min(blob.Granule, f.end-start)
+		start += min(store.Granule, f.end-start)
 	}
 }
 

@@ -9,15 +9,15 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 const (
 	// maxFlight is the most that one call of a FetchFunc is asked for.
-	maxFlight = 4 * blob.Granule
+	maxFlight = 4 * store.Granule
 	// maxEmptyFetches is how often in a row a FetchFunc may return nothing.
 	maxEmptyFetches = 8
 	// confirmLimit keeps a hung server from holding a flight's memory for ever.
@@ -26,12 +26,12 @@ const (
 
 // A version is one file's content between two changes.
 type version struct {
-	gate       *blob.Gate
+	gate       *store.Gate
 	generation uint64
 	size       int64 // changes a moment ahead of the generation
 }
 
-func (r *Reader) versionOf(access blob.Access) version {
+func (r *Reader) versionOf(access store.Access) version {
 	return version{r.gate, access.Generation, access.Size}
 }
 
@@ -57,12 +57,12 @@ type flight struct {
 	read   bool // a reader has reached its end
 }
 
-func granuleStart(off int64) int64 { return off &^ (blob.Granule - 1) }
+func granuleStart(off int64) int64 { return off &^ (store.Granule - 1) }
 
 // board returns the flight for the byte at start, with a reference, and starts
 // one that reaches towards end if there is none. It returns nil if the byte has
 // been stored meanwhile, or the Reader is closed.
-func (r *Reader) board(access blob.Access, start, end int64, fromServer bool) (f *flight, own, closed bool) {
+func (r *Reader) board(access store.Access, start, end int64, fromServer bool) (f *flight, own, closed bool) {
 	b := r.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -81,26 +81,26 @@ func (r *Reader) board(access blob.Access, start, end int64, fromServer bool) (f
 
 // scheduleLocked returns a flight for the granules from start towards end that
 // are neither cached nor in flight, or nil if the first is cached.
-func (r *Reader) scheduleLocked(access blob.Access, start, end int64, fromServer bool) *flight {
+func (r *Reader) scheduleLocked(access store.Access, start, end int64, fromServer bool) *flight {
 	f := &flight{owner: r, file: r.versionOf(access), start: granuleStart(start)}
 	limit := f.start + min(maxFlight, access.Size-f.start)
-	if last := granuleStart(end - 1); last < limit-blob.Granule {
-		limit = last + blob.Granule
+	if last := granuleStart(end - 1); last < limit-store.Granule {
+		limit = last + store.Granule
 	}
 	if !fromServer {
 		// A flight leaves the table only after it is stored, so this look settles it.
-		var source blob.Source
-		if source, limit = access.Extent(f.start, limit); source != blob.Missing {
+		var source store.Source
+		if source, limit = access.Extent(f.start, limit); source != store.Missing {
 			return nil
 		}
 	}
 	for f.end = f.start; f.end < limit && r.budget.flights[slot{f.file, f.end}] == nil; {
-		f.end += min(blob.Granule, limit-f.end)
+		f.end += min(store.Granule, limit-f.end)
 	}
 	return f
 }
 
-func (r *Reader) launchLocked(f *flight, access blob.Access) {
+func (r *Reader) launchLocked(f *flight, access store.Access) {
 	f.landed, f.refs = make(chan struct{}), 1
 	r.budget.listLocked(f)
 	access = access.Clone()
@@ -111,7 +111,7 @@ func (r *Reader) launchLocked(f *flight, access blob.Access) {
 }
 
 // fly fetches, lets the readers go, and stores.
-func (r *Reader) fly(f *flight, access blob.Access) {
+func (r *Reader) fly(f *flight, access store.Access) {
 	b := r.budget
 	paid := b.pay(r.fetching, f)
 	f.buf = buffer.Get(int(f.end - f.start))
@@ -131,7 +131,7 @@ func (r *Reader) fly(f *flight, access blob.Access) {
 	}
 	close(f.landed)
 
-	err := root.ErrNoSpace
+	err := cachedir.ErrNoSpace
 	if paid && len(data) > 0 {
 		err = r.store(access, data, f.start, started)
 	}
@@ -143,7 +143,7 @@ func (r *Reader) fly(f *flight, access blob.Access) {
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	f.lent = root.Abandoned(err)
+	f.lent = cachedir.Abandoned(err)
 	if err != nil && paid && f.listed {
 		b.keepLocked(f)
 	} else {
@@ -180,9 +180,9 @@ func (r *Reader) fetchAll(p []byte, off int64) (got int, _ error) {
 	return got, nil
 }
 
-func (r *Reader) store(access blob.Access, data []byte, off int64, started time.Time) error {
+func (r *Reader) store(access store.Access, data []byte, off int64, started time.Time) error {
 	if !access.Storable() {
-		return root.ErrOutOfService
+		return cachedir.ErrOutOfService
 	}
 	if r.confirm != nil {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(r.fetching), confirmLimit)

@@ -7,7 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 // A HolePolicy says what [Reader.ReadCached] does with a range that is not cached.
@@ -49,12 +49,12 @@ func (r *Reader) ReadCached(p []byte, off int64, holes HolePolicy) (int, error) 
 	for done := 0; done < size; {
 		start := off + int64(done)
 		// One granule at a time, so that a bad one makes a hole of no other.
-		source, end := access.Extent(start, start+min(int64(size-done), blob.Granule-start%blob.Granule))
+		source, end := access.Extent(start, start+min(int64(size-done), store.Granule-start%store.Granule))
 		part := p[done : end-off]
 		switch {
-		case source == blob.Cached && access.Read(part, start) == nil:
+		case source == store.Cached && access.Read(part, start) == nil:
 			r.gate.Stats.HitBytes.Add(int64(len(part)))
-		case source == blob.Zeros || holes == HoleClear:
+		case source == store.Zeros || holes == HoleClear:
 			clear(part)
 		default:
 			return done, ErrNoData

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 // Prefetch fetches the parts of a range that are not cached, several at a time.
@@ -22,7 +22,7 @@ func (r *Reader) Prefetch(ctx context.Context, off, size int64) error {
 	q := request{reader: r, access: access}
 	for end := off + min(size, access.Size-off); off < end && ctx.Err() == nil; {
 		sub := q.plan(off, end, false)
-		if off = sub.end; sub.source == blob.Missing {
+		if off = sub.end; sub.source == store.Missing {
 			group.Go(func() error { return r.awaitLanding(ctx, sub.flight) })
 		}
 	}

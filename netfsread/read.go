@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 // maxSubrequests is how many subrequests of one read run at once.
@@ -41,7 +41,7 @@ func (r *Reader) ReadAtContext(ctx context.Context, p []byte, off int64) (int, e
 }
 
 // clip returns how much of a read lies within the file, and io.EOF if not all.
-func clip(access blob.Access, size int, off int64) (int, error) {
+func clip(access store.Access, size int, off int64) (int, error) {
 	if left := max(access.Size-off, 0); left < int64(size) {
 		return int(left), io.EOF
 	}
@@ -51,7 +51,7 @@ func clip(access blob.Access, size int, off int64) (int, error) {
 // A request is one read, within the file.
 type request struct {
 	reader *Reader
-	access blob.Access
+	access store.Access
 	buf    []byte
 	off    int64
 	again  bool // the cache has failed it once
@@ -60,7 +60,7 @@ type request struct {
 // A subrequest is a part of a request that has one source.
 type subrequest struct {
 	start, end int64
-	source     blob.Source
+	source     store.Source
 	flight     *flight // for blob.Missing; the subrequest holds a reference
 	own        bool    // it started the flight
 }
@@ -111,7 +111,7 @@ func (q request) plan(start, limit int64, fromServer bool) subrequest {
 	for {
 		sub := subrequest{start: start, end: limit}
 		if !fromServer {
-			if sub.source, sub.end = q.access.Extent(start, limit); sub.source != blob.Missing {
+			if sub.source, sub.end = q.access.Extent(start, limit); sub.source != store.Missing {
 				return sub
 			}
 		}
@@ -129,10 +129,10 @@ func (q request) plan(start, limit int64, fromServer bool) subrequest {
 func (q request) perform(ctx context.Context, sub subrequest) (int, error) {
 	p := q.buf[sub.start-q.off : sub.end-q.off]
 	switch sub.source {
-	case blob.Zeros:
+	case store.Zeros:
 		clear(p)
 		return len(p), nil
-	case blob.Cached:
+	case store.Cached:
 		if q.access.Read(p, sub.start) == nil {
 			q.reader.delivered(len(p), true)
 			return len(p), nil

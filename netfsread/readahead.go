@@ -3,7 +3,7 @@ package netfsread
 import (
 	"sync"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 const (
@@ -11,9 +11,9 @@ const (
 	maxStreams = 8
 	// reorder is how far from a stream's end a read may land and still belong
 	// to it. The kernel's own read-ahead arrives out of order.
-	reorder = 2 * blob.Granule
+	reorder = 2 * store.Granule
 	// minRun is how much a stream must have read to count as sequential.
-	minRun = blob.Granule
+	minRun = store.Granule
 	// lead caps the window at this multiple of what a stream has read, and so
 	// bounds what is wasted when it stops.
 	lead = 4
@@ -62,7 +62,7 @@ func (t *streams) followLocked(start, end int64) *stream {
 // readAhead starts the fetches that a sequential reader is about to need. The
 // window doubles each time a read has had to wait, so it settles where the
 // server's latency is hidden.
-func (r *Reader) readAhead(access blob.Access, start, end int64) {
+func (r *Reader) readAhead(access store.Access, start, end int64) {
 	r.streams.mu.Lock()
 	defer r.streams.mu.Unlock()
 	s := r.streams.followLocked(start, end)
@@ -75,7 +75,7 @@ func (r *Reader) readAhead(access blob.Access, start, end int64) {
 	s.ahead = max(s.ahead, s.next)
 	for limit := s.next + min(s.window, access.Size-s.next); s.ahead < limit; {
 		source, stop := access.Extent(s.ahead, limit)
-		if source == blob.Missing {
+		if source == store.Missing {
 			var ok bool
 			if stop, ok = r.fetchAhead(access, s.ahead); !ok {
 				return
@@ -87,7 +87,7 @@ func (r *Reader) readAhead(access blob.Access, start, end int64) {
 
 // fetchAhead sees that the byte at start is in flight, and returns where that
 // flight ends. It reports false if there is no memory for it.
-func (r *Reader) fetchAhead(access blob.Access, start int64) (end int64, ok bool) {
+func (r *Reader) fetchAhead(access store.Access, start int64) (end int64, ok bool) {
 	b := r.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -35,7 +35,7 @@ type Options struct {
 // A Reader reads one file. It holds its cookie in use until it is closed.
 type Reader struct {
 	cookie  *cookie.Cookie
-	gate    *blob.Gate
+	gate    *store.Gate
 	fetch   FetchFunc
 	confirm func(context.Context, time.Time) error
 	budget  *Budget
@@ -59,7 +59,7 @@ func Open(c *cookie.Cookie, fetch FetchFunc, opts Options) (*Reader, error) {
 	if err := c.Use(); err != nil {
 		return nil, err
 	}
-	r := &Reader{cookie: c, gate: inner.Of[blob.Gate](c), fetch: fetch, confirm: opts.Confirm, budget: opts.Budget}
+	r := &Reader{cookie: c, gate: inner.Of[store.Gate](c), fetch: fetch, confirm: opts.Confirm, budget: opts.Budget}
 	if r.budget == nil {
 		r.budget = defaultBudget()
 	}
@@ -102,12 +102,12 @@ func (r *Reader) Forget() {
 	r.budget.forget(func(f *flight) bool { return f.file.gate == r.gate })
 }
 
-func (r *Reader) begin(ctx context.Context, off int64) (blob.Access, error) {
+func (r *Reader) begin(ctx context.Context, off int64) (store.Access, error) {
 	switch {
 	case off < 0:
-		return blob.Access{}, fmt.Errorf("netfsread: offset %d is negative: %w", off, cookie.ErrInvalid)
+		return store.Access{}, fmt.Errorf("netfsread: offset %d is negative: %w", off, cookie.ErrInvalid)
 	case r.fetching.Err() != nil:
-		return blob.Access{}, fs.ErrClosed
+		return store.Access{}, fs.ErrClosed
 	}
 	access, err := r.gate.Begin(ctx)
 	if errors.Is(err, cookie.ErrState) {

@@ -8,10 +8,10 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -25,7 +25,7 @@ const (
 var errRetry = errors.New("volume folder was replaced")
 
 // openFolder returns the volume's folder: locked, coherent and with all its fans.
-func (v *Volume) openFolder(r *root.Root) (*disk.File, error) {
+func (v *Volume) openFolder(r *cachedir.Root) (*disk.File, error) {
 	name := layout.VolumeName(v.key)
 	for attempt := 0; ; attempt++ {
 		if err := makeFolders(r, r.Cache, []string{name}); err != nil {
@@ -44,7 +44,7 @@ func (v *Volume) openFolder(r *root.Root) (*disk.File, error) {
 	}
 }
 
-func (v *Volume) prepare(r *root.Root, dir *disk.File, name string) error {
+func (v *Volume) prepare(r *cachedir.Root, dir *disk.File, name string) error {
 	if err := v.lock(r, dir); err != nil {
 		return err
 	}
@@ -69,7 +69,7 @@ func (v *Volume) prepare(r *root.Root, dir *disk.File, name string) error {
 	}
 	err = makeFolders(r, dir, fans)
 	if now, statErr := dir.Stat(); statErr == nil {
-		r.Record(ledger.Change{Named: ledger.Amount{Bytes: now.Allocated - locked.Allocated}})
+		r.Record(usage.Change{Named: usage.Amount{Bytes: now.Allocated - locked.Allocated}})
 	}
 	if err != nil {
 		return err
@@ -84,13 +84,13 @@ func (v *Volume) prepare(r *root.Root, dir *disk.File, name string) error {
 // returns before that is done, and the next mount should wait and not be refused.
 const leaving = "leaving..."
 
-func (v *Volume) lock(r *root.Root, dir *disk.File) error {
+func (v *Volume) lock(r *cachedir.Root, dir *disk.File) error {
 	for start := time.Now(); ; {
 		if got, err := dir.TryOwn(); got || err != nil {
 			return err
 		}
 		raw, _ := dir.Xattr(layout.OwnerXattr) // if it cannot be read, the owner has no name
-		if waited := time.Since(start); waited > root.SlowLimit/2 || waited > lockPatience && string(raw) != leaving {
+		if waited := time.Since(start); waited > cachedir.SlowLimit/2 || waited > lockPatience && string(raw) != leaving {
 			owner := "another process"
 			if pid, err := strconv.Atoi(string(raw)); err == nil {
 				owner = "PID " + strconv.Itoa(pid)
@@ -98,13 +98,13 @@ func (v *Volume) lock(r *root.Root, dir *disk.File) error {
 			return fmt.Errorf("%w by %s: %q in cache dir %s", ErrBusy, owner, v.key, r.Dir)
 		}
 		if tasks.Wait(r.Ended(), lockPoll) {
-			return root.ErrOutOfService
+			return cachedir.ErrOutOfService
 		}
 	}
 }
 
 // checkCoherency stamps a new folder, and buries one that holds other data.
-func (v *Volume) checkCoherency(r *root.Root, dir *disk.File) error {
+func (v *Volume) checkCoherency(r *cachedir.Root, dir *disk.File) error {
 	want := "\x00\x00\x00\x00" + v.coherency
 	have, err := dir.Xattr(layout.CoherencyXattr)
 	if err != nil || string(have) == want && !v.site.Doomed.Overflowed() {
@@ -124,7 +124,7 @@ func (v *Volume) checkCoherency(r *root.Root, dir *disk.File) error {
 	return errRetry
 }
 
-func (v *Volume) bury(r *root.Root) error {
+func (v *Volume) bury(r *cachedir.Root) error {
 	if err := r.Bury(r.Cache, layout.VolumeName(v.key)); err != nil {
 		return err
 	}
@@ -132,7 +132,7 @@ func (v *Volume) bury(r *root.Root) error {
 }
 
 // makeFolders makes those of names that parent lacks, within the limits.
-func makeFolders(r *root.Root, parent *disk.File, names []string) error {
+func makeFolders(r *cachedir.Root, parent *disk.File, names []string) error {
 	var missing []string
 	for _, name := range names {
 		if _, err := parent.StatName(name); errors.Is(err, fs.ErrNotExist) {
@@ -145,8 +145,8 @@ func makeFolders(r *root.Root, parent *disk.File, names []string) error {
 		return nil
 	}
 	count := int64(len(missing))
-	change := ledger.Change{Landed: ledger.Amount{Bytes: (count + 2) * r.BlockSize(), Files: count}}
-	if err := r.Reserve(change.Landed, root.CullPatience/2); err != nil {
+	change := usage.Change{Landed: usage.Amount{Bytes: (count + 2) * r.BlockSize(), Files: count}}
+	if err := r.Reserve(change.Landed, cachedir.CullPatience/2); err != nil {
 		return err
 	}
 	defer func() { r.Record(change) }()
@@ -155,7 +155,7 @@ func makeFolders(r *root.Root, parent *disk.File, names []string) error {
 		var info disk.Info
 		if made {
 			info, err = parent.StatName(name)
-			change.Named = change.Named.Plus(ledger.Amount{Bytes: info.Allocated, Files: 1})
+			change.Named = change.Named.Plus(usage.Amount{Bytes: info.Allocated, Files: 1})
 		}
 		if err != nil {
 			return err

@@ -1,6 +1,6 @@
 package volume
 
-import "github.com/cachefilesd-go/cachefilesd-go/internal/machine"
+import "github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
 
 // A State is a stage in the life of a [Volume].
 type State string
@@ -25,7 +25,7 @@ const (
 	evRelinquish event = "relinquish"
 )
 
-var lifecycle = machine.Define("volume", Detached, []machine.Rule[State, event]{
+var lifecycle = statemachine.Define("volume", Detached, []statemachine.Rule[State, event]{
 	{Event: evCreate, From: []State{Detached}, To: Creating},
 	{Event: evCreated, From: []State{Creating}, To: Active},
 	{Event: evFail, From: []State{Creating}, To: Detached},

@@ -7,12 +7,12 @@ import (
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/machine"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/site"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 )
 
 // Size limits, in bytes.
@@ -24,7 +24,7 @@ const (
 // Errors that [errors.Is] finds in what this package returns.
 var (
 	// ErrState means that the volume's state does not allow the call.
-	ErrState = machine.ErrIllegal
+	ErrState = statemachine.ErrIllegal
 	// ErrBusy means that the volume has another owner. The message gives its PID.
 	ErrBusy = errors.New("volume is in use")
 	// ErrInvalid means that a key is empty or too long, or coherency data too long.
@@ -47,7 +47,7 @@ type Volume struct {
 	folder sync.Mutex // held across attaching and detaching; taken before mu
 
 	mu       sync.Mutex // guards the rest; never held across I/O
-	state    machine.Machine[State, event]
+	state    statemachine.Machine[State, event]
 	ending   bool // Relinquish has begun
 	failure  error
 	failedAt time.Time
@@ -59,12 +59,12 @@ func Acquire(c *cache.Cache, key string, coherency []byte) (*Volume, error) {
 		return nil, fmt.Errorf("%w: the key has %d bytes and may have 1 to %d; the coherency data has %d and may have up to %d",
 			ErrInvalid, len(key), MaxKey, len(coherency), MaxCoherency)
 	}
-	service := inner.Of[root.Service](c)
+	service := inner.Of[cachedir.Service](c)
 	v := &Volume{site: site.New(service), key: key, coherency: string(coherency), state: lifecycle.New()}
 	v.siteRef, v.site.Attach = inner.To(v.site), v.attach
-	v.leave = service.Join(&root.Member{Withdraw: func(r *root.Root) error { return v.withdraw(r, false) }, Resume: v.resume, Sync: v.sync, Shed: v.site.Shed})
+	v.leave = service.Join(&cachedir.Member{Withdraw: func(r *cachedir.Root) error { return v.withdraw(r, false) }, Resume: v.resume, Sync: v.sync, Shed: v.site.Shed})
 	if r := service.Root(); r != nil {
-		err := r.Guard(root.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
+		err := r.Guard(cachedir.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
 		if errors.Is(err, ErrBusy) {
 			v.leave()
 			return nil, err
@@ -84,7 +84,7 @@ func (v *Volume) State() State {
 }
 
 // attach returns the shelf in r, opening it if need be.
-func (v *Volume) attach(r *root.Root) (*blob.Shelf, error) {
+func (v *Volume) attach(r *cachedir.Root) (*store.Shelf, error) {
 	if shelf := v.site.Shelf(); shelf != nil && shelf.Root() == r {
 		return shelf, nil
 	}
@@ -96,10 +96,10 @@ func (v *Volume) attach(r *root.Root) (*blob.Shelf, error) {
 	if err := v.beginAttach(r); err != nil {
 		return nil, err
 	}
-	var shelf *blob.Shelf
+	var shelf *store.Shelf
 	dir, err := v.openFolder(r)
 	if err == nil {
-		shelf = blob.NewShelf(r, dir, &v.site.Doomed)
+		shelf = store.NewShelf(r, dir, &v.site.Doomed)
 		if err = shelf.LoadPins(); err != nil {
 			dir.Close()
 		}
@@ -107,7 +107,7 @@ func (v *Volume) attach(r *root.Root) (*blob.Shelf, error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if err != nil {
-		if errors.Is(err, ErrBusy) || errors.Is(err, root.ErrNoSpace) {
+		if errors.Is(err, ErrBusy) || errors.Is(err, cachedir.ErrNoSpace) {
 			v.failure, v.failedAt = err, time.Now()
 		} else {
 			_ = r.Check(err)
@@ -122,12 +122,12 @@ func (v *Volume) attach(r *root.Root) (*blob.Shelf, error) {
 	return shelf, nil
 }
 
-func (v *Volume) beginAttach(r *root.Root) error {
+func (v *Volume) beginAttach(r *cachedir.Root) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	switch {
 	case v.ending || v.site.Service.Root() != r:
-		return root.ErrOutOfService
+		return cachedir.ErrOutOfService
 	case time.Since(v.failedAt) < retryAfter:
 		return v.failure
 	}
@@ -136,7 +136,7 @@ func (v *Volume) beginAttach(r *root.Root) error {
 
 // resume takes the folder back before another can, and carries out the
 // invalidations that the outage has held up.
-func (v *Volume) resume(r *root.Root) {
+func (v *Volume) resume(r *cachedir.Root) {
 	r.Tasks.Go(func() {
 		if shelf, err := v.attach(r); err == nil {
 			_ = shelf.PurgeAll() // what fails stays listed
@@ -149,12 +149,12 @@ func (v *Volume) sync() error {
 	if shelf == nil {
 		return nil
 	}
-	return shelf.Root().Guard(root.SlowLimit, shelf.Commit, nil)
+	return shelf.Root().Guard(cachedir.SlowLimit, shelf.Commit, nil)
 }
 
 // withdraw lets go of the folder, after committing or, with discard, burying it.
 // If from is not nil, it does so only for a folder in that root.
-func (v *Volume) withdraw(from *root.Root, discard bool) error {
+func (v *Volume) withdraw(from *cachedir.Root, discard bool) error {
 	v.folder.Lock()
 	defer v.folder.Unlock()
 	if shelf := v.site.Shelf(); shelf != nil && from != nil && shelf.Root() != from {
@@ -173,7 +173,7 @@ func (v *Volume) withdraw(from *root.Root, discard bool) error {
 		shelf.Abandon()
 	}
 	if r.Healthy() {
-		err = r.Guard(root.SlowLimit, func() error {
+		err = r.Guard(cachedir.SlowLimit, func() error {
 			_ = shelf.Dir().SetXattr(layout.OwnerXattr, []byte(leaving)) // only a courtesy
 			if err := shelf.Close(); !discard {
 				return errors.Join(err, r.Check(shelf.Dir().SetTimes(time.Now(), time.Time{})))
@@ -203,8 +203,8 @@ func (v *Volume) Relinquish(invalidate bool) error {
 	var err error
 	r := v.site.Service.Root()
 	if (invalidate || v.site.Doomed.Pending()) && !again {
-		if err = root.ErrOutOfService; r != nil {
-			err = r.Guard(root.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
+		if err = cachedir.ErrOutOfService; r != nil {
+			err = r.Guard(cachedir.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
 		}
 		if !invalidate {
 			err = nil
@@ -222,15 +222,15 @@ func (v *Volume) Relinquish(invalidate bool) error {
 		defer v.leave()
 		withdrawn <- v.withdraw(nil, invalidate)
 	}()
-	limit := root.StallLimit // an attach may be stuck on a disk that has failed
+	limit := cachedir.StallLimit // an attach may be stuck on a disk that has failed
 	if r != nil {
-		limit = 2 * root.SlowLimit
+		limit = 2 * cachedir.SlowLimit
 	}
 	select {
 	case failure := <-withdrawn:
 		err = errors.Join(err, failure)
 	case <-time.After(limit):
-		err = errors.Join(err, root.ErrStalled)
+		err = errors.Join(err, cachedir.ErrStalled)
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/bench"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/probe"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -27,7 +27,7 @@ rates. It only reads, and it removes its temporary cache afterwards.`,
   cachefilesd-go bench s3://my-bucket/train --cache always --time 1m --size 2G`,
 		Args: argCount(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			cfg := probe.Config{Scratch: scratch, Time: time.Duration(limit), Size: int64(size), Log: newLogger(false, false)}
+			cfg := bench.Config{Scratch: scratch, Time: time.Duration(limit), Size: int64(size), Log: newLogger(false, false)}
 			if cfg.Policy, err = policy.Mode(mode).Policy(); err != nil {
 				return usagef("--cache: %w", err)
 			} else if limit == 0 || size == 0 {
@@ -43,7 +43,7 @@ rates. It only reads, and it removes its temporary cache afterwards.`,
 				return err
 			}
 			defer func() { _ = cfg.Source.Close() }()
-			rows, passthroughOff, err := probe.Run(cmd.Context(), cfg)
+			rows, passthroughOff, err := bench.Run(cmd.Context(), cfg)
 			if err != nil {
 				return err
 			}
@@ -59,13 +59,13 @@ rates. It only reads, and it removes its temporary cache afterwards.`,
 	return cmd
 }
 
-func printRates(rows []probe.Row, passthroughOff string) error {
+func printRates(rows []bench.Row, passthroughOff string) error {
 	table := "\tdirect\tcold\twarm\tsample\n"
 	for _, row := range rows {
-		perSecond := func(r probe.Rate) float64 { return float64(r.Files) / r.Took.Seconds() }
+		perSecond := func(r bench.Rate) float64 { return float64(r.Files) / r.Took.Seconds() }
 		label, format := "small files", func(rate float64) string { return fmt.Sprintf("%.0f files/s", rate) }
 		if row.Large {
-			perSecond = func(r probe.Rate) float64 { return float64(r.Bytes) / r.Took.Seconds() }
+			perSecond = func(r bench.Rate) float64 { return float64(r.Bytes) / r.Took.Seconds() }
 			label, format = "large files", func(rate float64) string { return units.FormatSize(int64(rate)) + "/s" }
 		}
 		direct, cold, warm := perSecond(row.Direct), perSecond(row.Cold), perSecond(row.Warm)

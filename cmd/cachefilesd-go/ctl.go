@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/device"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/device"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
 )
 

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/background"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/config"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/background"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/config"
 )
 
 const stockPIDFile = "/var/run/cachefilesd.pid"

@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/background"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/background"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/mountopts"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountopts"
 )
 
 // The exit statuses.

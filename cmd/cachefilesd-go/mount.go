@@ -10,13 +10,13 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/culling"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/background"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/metrics"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/background"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountopts"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/mountopts"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/manage"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/status"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/status"
 )
 
 func statusCommand() *cobra.Command {
@@ -49,8 +49,8 @@ one that --cache-dir names. With PATHs inside mounts, shows how much of each is 
 
 // gatherStatus describes the cache in dir and, unless only, those of all mounts.
 func gatherStatus(ctx context.Context, dir string, only bool, paths []string) (status.Report, error) {
-	report := status.Report{Caches: []status.Cache{}, Mounts: []manage.Status{}, Paths: []manage.Total{}}
-	mounts, err := manage.NewMounts()
+	report := status.Report{Caches: []status.Cache{}, Mounts: []admin.Status{}, Paths: []admin.Total{}}
+	mounts, err := admin.NewMounts()
 	if err != nil {
 		return report, err
 	}
@@ -60,7 +60,7 @@ func gatherStatus(ctx context.Context, dir string, only bool, paths []string) (s
 		return report, err
 	}
 	for _, t := range targets {
-		total, err := manage.Sum(ctx, t)
+		total, err := admin.Sum(ctx, t)
 		if err != nil {
 			return report, err
 		}

@@ -7,11 +7,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/progress"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/verify"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/progress"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/verify"
 )
 
 func verifyCommand() *cobra.Command {
@@ -37,7 +37,7 @@ stored. It removes the objects that fail, and then exits 1. Mounts can keep runn
 }
 
 func runVerify(ctx context.Context, dir string) (err error) {
-	r, err := root.OpenGuest(dir, newLogger(false, false))
+	r, err := cachedir.OpenGuest(dir, newLogger(false, false))
 	if err != nil {
 		return err
 	}

@@ -18,7 +18,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 )
 
 // maxRequest bounds a line. It leaves room for a batch of paths.

@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 

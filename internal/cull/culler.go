@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -33,11 +33,11 @@ const (
 type Need struct {
 	Culling bool
 	// Excess is about how much must go.
-	Excess ledger.Amount
+	Excess usage.Amount
 	// Lags says that Excess may not shrink until the filesystem is synced.
 	Lags bool
 	// Released is a running sum of what has gone out of use.
-	Released ledger.Amount
+	Released usage.Amount
 	// Starved echoes SetStarved, unless something has happened that calls for another try.
 	Starved bool
 	// Recount asks for a scan.
@@ -53,8 +53,8 @@ type Backend interface {
 	// IsAttached reports whether a file goes with another, and not by itself.
 	IsAttached(dir *disk.File, name string) bool
 	// Counting is called before a scan, and what it returns after.
-	Counting() (counted func(found ledger.Amount) error, _ error)
-	Reaped(freed ledger.Amount)
+	Counting() (counted func(found usage.Amount) error, _ error)
+	Reaped(freed usage.Amount)
 	SetStarved() error
 }
 
@@ -67,7 +67,7 @@ type Options struct {
 	// Resume is what must go out of use, in either measure, before a culler that
 	// found nothing to cull scans again. A measure of 0 is ignored; with both,
 	// one file is enough.
-	Resume ledger.Amount
+	Resume usage.Amount
 }
 
 // Progress shows what a Culler does, across its runs.
@@ -167,7 +167,7 @@ func (c *Culler) worthScanning(need Need) bool {
 		return true
 	}
 	released, resume := need.Released.Minus(c.starved.Released), c.Resume
-	if resume == (ledger.Amount{}) {
+	if resume == (usage.Amount{}) {
 		resume.Files = 1
 	}
 	return resume.Bytes > 0 && released.Bytes >= resume.Bytes || resume.Files > 0 && released.Files >= resume.Files
@@ -196,7 +196,7 @@ func (c *Culler) cull(ctx context.Context, need Need) (err error) {
 	progress, more := false, false
 	for need.Culling && err == nil {
 		if len(c.queue) > 0 {
-			var freed ledger.Amount
+			var freed usage.Amount
 			if freed, err = c.cullSome(ctx, need.Excess); err == nil {
 				progress = progress || freed.Files > 0
 				need, err = c.settled(ctx, need, freed)
@@ -235,12 +235,12 @@ func (c *Culler) starve(beforeScan Need) error {
 
 // settled returns the need after freed has gone. Some filesystems show free
 // space only after a commit, and culling on until then would empty the cache.
-func (c *Culler) settled(ctx context.Context, before Need, freed ledger.Amount) (Need, error) {
+func (c *Culler) settled(ctx context.Context, before Need, freed usage.Amount) (Need, error) {
 	need, err := c.tidy(ctx)
 	if err != nil || !need.Culling || !need.Lags || freed.Files == 0 {
 		return need, err
 	}
-	if left := before.Excess.Minus(freed).AtLeast(ledger.Amount{}); left != (ledger.Amount{}) {
+	if left := before.Excess.Minus(freed).AtLeast(usage.Amount{}); left != (usage.Amount{}) {
 		need.Excess = need.Excess.AtMost(left)
 		return need, nil
 	}
@@ -252,7 +252,7 @@ func (c *Culler) settled(ctx context.Context, before Need, freed ledger.Amount) 
 
 // cullSome removes the oldest objects until goal is met, or it is time to look
 // at the space again.
-func (c *Culler) cullSome(ctx context.Context, goal ledger.Amount) (freed ledger.Amount, err error) {
+func (c *Culler) cullSome(ctx context.Context, goal usage.Amount) (freed usage.Amount, err error) {
 	for tried := 0; len(c.queue) > 0 && tried < checkEvery && err == nil; tried++ {
 		if freed.Files > 0 && freed.Bytes >= goal.Bytes && freed.Files >= goal.Files {
 			break
@@ -262,7 +262,7 @@ func (c *Culler) cullSome(ctx context.Context, goal ledger.Amount) (freed ledger
 			c.queue = nil
 		}
 		c.beat()
-		var gone ledger.Amount
+		var gone usage.Amount
 		if gone, err = c.cullOne(next); gone.Files > 0 {
 			freed = freed.Plus(gone)
 			if v := next.folder.volume; v.files.Add(-1) == 0 {
@@ -278,25 +278,25 @@ func (c *Culler) cullSome(ctx context.Context, goal ledger.Amount) (freed ledger
 	return freed, err
 }
 
-func (c *Culler) cullOne(next candidate) (ledger.Amount, error) {
+func (c *Culler) cullOne(next candidate) (usage.Amount, error) {
 	dir, err := c.Cache.OpenDir(next.folder.path)
 	if err != nil {
-		return ledger.Amount{}, unlessGone(err)
+		return usage.Amount{}, unlessGone(err)
 	}
 	defer dir.Close()
 	info, err := dir.StatName(next.name)
 	if err == nil && (age{info.Atime, info.Ino}) != next.age {
-		return ledger.Amount{}, nil // used since the scan
+		return usage.Amount{}, nil // used since the scan
 	}
 	if err == nil {
 		err = c.Backend.Cull(dir, next.folder.path, next.name)
 	}
 	if isStubborn(err) {
-		return ledger.Amount{}, nil
+		return usage.Amount{}, nil
 	} else if err != nil {
-		return ledger.Amount{}, unlessGone(err)
+		return usage.Amount{}, unlessGone(err)
 	}
-	return ledger.Amount{Bytes: info.Allocated, Files: 1}, nil
+	return usage.Amount{Bytes: info.Allocated, Files: 1}, nil
 }
 
 // buryAbandoned culls those volumes that hold no objects and have no owner.

@@ -6,8 +6,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 // reportEvery is how many deletions the backend hears of at a time.
@@ -15,11 +15,11 @@ const reportEvery = 256
 
 // reap empties the graveyard.
 func (c *Culler) reap(ctx context.Context) error {
-	var freed ledger.Amount
+	var freed usage.Amount
 	report := func() {
-		if freed != (ledger.Amount{}) {
+		if freed != (usage.Amount{}) {
 			c.Backend.Reaped(freed)
-			freed = ledger.Amount{}
+			freed = usage.Amount{}
 		}
 	}
 	defer report()
@@ -42,7 +42,7 @@ func (c *Culler) reap(ctx context.Context) error {
 				err = unix.ENOTEMPTY
 			}
 			if err == nil {
-				if freed = freed.Plus(ledger.Amount{Bytes: info.Allocated, Files: 1}); freed.Files >= reportEvery {
+				if freed = freed.Plus(usage.Amount{Bytes: info.Allocated, Files: 1}); freed.Files >= reportEvery {
 					report()
 				}
 			}

@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 const (
@@ -129,7 +129,7 @@ func (w *walk) entry(dir *disk.File, name string, in *folder, depth int) error {
 
 // A survey is the result of a scan.
 type survey struct {
-	found      ledger.Amount
+	found      usage.Amount
 	volumes    []*volume
 	candidates []candidate // the oldest, oldest first
 	partial    bool        // there are more than these
@@ -153,7 +153,7 @@ func (c *Culler) scan(ctx context.Context, collect bool, after *age) (survey, er
 	if err := w.run(ctx, c.Cache, ""); err != nil {
 		return survey{}, err
 	}
-	return survey{ledger.Amount{Bytes: w.bytes.Load(), Files: w.files.Load()}, w.volumes, oldest.sorted(), oldest.overflow}, nil
+	return survey{usage.Amount{Bytes: w.bytes.Load(), Files: w.files.Load()}, w.volumes, oldest.sorted(), oldest.overflow}, nil
 }
 
 // isEmpty reports whether the volume called name holds folders and nothing else.

@@ -14,10 +14,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/config"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/metrics"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/config"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -25,7 +25,7 @@ import (
 type backend interface {
 	progress() *cull.Progress
 	metrics() metrics.Sources
-	setLimits(ledger.Limits) error
+	setLimits(usage.Limits) error
 	// failed gives an error if the cache is lost for good.
 	failed() <-chan error
 	close() error
@@ -156,7 +156,7 @@ func (d *Daemon) reload() {
 func cullOptions(cfg config.Config, blockSize int64) cull.Options {
 	const never = 1 << 62
 	opts := cull.Options{NoCull: cfg.NoCull, MinTable: 1 << cfg.CullTable}
-	opts.Resume = ledger.Amount{Bytes: max(cfg.ResumeBlocks, 0) * blockSize, Files: cfg.ResumeFiles}
+	opts.Resume = usage.Amount{Bytes: max(cfg.ResumeBlocks, 0) * blockSize, Files: cfg.ResumeFiles}
 	if cfg.ResumeFiles < 0 {
 		opts.Resume.Files = never
 	}

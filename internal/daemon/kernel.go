@@ -13,13 +13,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/config"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/metrics"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/config"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -37,9 +37,9 @@ type kernelCache struct {
 	running          sync.WaitGroup
 
 	mu       sync.Mutex // guards the rest
-	limits   ledger.Limits
+	limits   usage.Limits
 	culling  bool
-	released ledger.Amount
+	released usage.Amount
 	// The kernel keeps no count. Ours is what the last scan found, plus what the
 	// filesystem has lost in free space since.
 	counted, freeAtCount int64
@@ -100,7 +100,7 @@ func (k *kernelCache) bind(ctx context.Context, cfg config.Config) (blockSize in
 	if k.graveyard, err = top.OpenDir(layout.GraveyardDir); err != nil {
 		return 0, err
 	}
-	filesystem, err := root.Measure(k.cache)
+	filesystem, err := cachedir.Measure(k.cache)
 	return filesystem.BlockSize, err
 }
 
@@ -113,7 +113,7 @@ func (k *kernelCache) metrics() metrics.Sources {
 
 // setLimits cannot reach the kernel, which fixes its limits at bind. So the
 // culler goes by ours, and only the stop limits need a restart.
-func (k *kernelCache) setLimits(l ledger.Limits) error {
+func (k *kernelCache) setLimits(l usage.Limits) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if l.Blocks.Stop != k.limits.Blocks.Stop || l.Files.Stop != k.limits.Files.Stop {
@@ -140,14 +140,14 @@ func (k *kernelCache) Need() (cull.Need, error) {
 	if err != nil {
 		return cull.Need{}, err
 	}
-	filesystem, err := root.Measure(k.cache)
+	filesystem, err := cachedir.Measure(k.cache)
 	if err != nil {
 		return cull.Need{}, err
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.released = k.released.Plus(ledger.Amount{Bytes: int64(state.BReleased) * filesystem.BlockSize, Files: int64(state.FReleased)})
-	space := root.Space{Filesystem: filesystem}
+	k.released = k.released.Plus(usage.Amount{Bytes: int64(state.BReleased) * filesystem.BlockSize, Files: int64(state.FReleased)})
+	space := cachedir.Space{Filesystem: filesystem}
 	space.Limits = k.limits
 	uncounted := k.countedAt.IsZero()
 	if !uncounted {
@@ -159,7 +159,7 @@ func (k *kernelCache) Need() (cull.Need, error) {
 		space.Limits.MaxSize = 0
 		recount = recount || withCap && !space.NeedsCulling()
 	}
-	k.culling = space.NeedsCulling() || (k.culling || state.Culling) && space.Excess() != ledger.Amount{}
+	k.culling = space.NeedsCulling() || (k.culling || state.Culling) && space.Excess() != usage.Amount{}
 	return cull.Need{
 		Culling: k.culling, Excess: space.Excess(), Lags: filesystem.Lags, Released: k.released, Starved: true, Recount: recount,
 	}, nil
@@ -174,9 +174,9 @@ func (k *kernelCache) Cull(dir *disk.File, _, name string) error {
 func (*kernelCache) IsAttached(*disk.File, string) bool { return false }
 
 // Counting implements cull.Backend.
-func (k *kernelCache) Counting() (func(ledger.Amount) error, error) {
-	return func(found ledger.Amount) error {
-		filesystem, err := root.Measure(k.cache)
+func (k *kernelCache) Counting() (func(usage.Amount) error, error) {
+	return func(found usage.Amount) error {
+		filesystem, err := cachedir.Measure(k.cache)
 		k.mu.Lock()
 		defer k.mu.Unlock()
 		k.counted, k.freeAtCount, k.countedAt = found.Bytes, filesystem.Blocks.Free*filesystem.BlockSize, time.Now()
@@ -186,7 +186,7 @@ func (k *kernelCache) Counting() (func(ledger.Amount) error, error) {
 
 // Reaped implements cull.Backend. The count never included the graveyard, so
 // what that frees must not be taken off.
-func (k *kernelCache) Reaped(freed ledger.Amount) {
+func (k *kernelCache) Reaped(freed usage.Amount) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.freeAtCount += freed.Bytes

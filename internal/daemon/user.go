@@ -7,13 +7,13 @@ import (
 	"log/slog"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/config"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/config"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/metrics"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 // A userCache is one of our own.
@@ -22,7 +22,7 @@ type userCache struct {
 	keeper *keeper.Keeper
 }
 
-func publicLimits(l ledger.Limits) cache.Limits {
+func publicLimits(l usage.Limits) cache.Limits {
 	return cache.Limits{Blocks: cache.Watermarks(l.Blocks), Files: cache.Watermarks(l.Files), MaxSize: l.MaxSize}
 }
 
@@ -34,7 +34,7 @@ func bindUser(ctx context.Context, cfg config.Config, log *slog.Logger) (*userCa
 	if err != nil {
 		return nil, err
 	}
-	service, blockSize := inner.Of[root.Service](c), int64(4096)
+	service, blockSize := inner.Of[cachedir.Service](c), int64(4096)
 	if r := service.Root(); r != nil {
 		blockSize = r.BlockSize()
 	}
@@ -45,9 +45,9 @@ func bindUser(ctx context.Context, cfg config.Config, log *slog.Logger) (*userCa
 	return u, nil
 }
 
-func (u *userCache) progress() *cull.Progress        { return &u.keeper.Progress }
-func (u *userCache) setLimits(l ledger.Limits) error { return u.keeper.SetLimits(l) }
-func (u *userCache) failed() <-chan error            { return nil } // it recovers by itself
+func (u *userCache) progress() *cull.Progress       { return &u.keeper.Progress }
+func (u *userCache) setLimits(l usage.Limits) error { return u.keeper.SetLimits(l) }
+func (u *userCache) failed() <-chan error           { return nil } // it recovers by itself
 
 func (u *userCache) metrics() metrics.Sources {
 	p := u.progress()

@@ -6,45 +6,45 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 // A backend is one of our roots, as its culler sees it.
 type backend struct {
-	root    *root.Root
+	root    *cachedir.Root
 	changed func() // called when the state line has news
 
 	culling atomic.Bool // changed under mu
 
-	mu       sync.Mutex    // guards the rest; held across I/O
-	released ledger.Amount // at the last look
-	reported ledger.Amount // at the last read of the state line
+	mu       sync.Mutex   // guards the rest; held across I/O
+	released usage.Amount // at the last look
+	reported usage.Amount // at the last read of the state line
 }
 
-func newBackend(r *root.Root, changed func()) (*backend, error) {
+func newBackend(r *cachedir.Root, changed func()) (*backend, error) {
 	tally, err := r.Ledger.Tally()
 	return &backend{root: r, changed: changed, released: tally.Released, reported: tally.Released}, err
 }
 
 // lookLocked measures the space, and applies the hysteresis.
-func (b *backend) lookLocked() (root.Space, error) {
+func (b *backend) lookLocked() (cachedir.Space, error) {
 	if err := b.root.CheckPresent(); err != nil {
-		return root.Space{}, err
+		return cachedir.Space{}, err
 	}
 	space, err := b.root.Space()
 	if err != nil {
 		return space, err
 	}
 	was, released := b.culling.Load(), b.released
-	culling := space.NeedsCulling() || was && space.Excess() != ledger.Amount{}
+	culling := space.NeedsCulling() || was && space.Excess() != usage.Amount{}
 	b.culling.Store(culling)
 	b.released = space.Released
 	if culling != was || b.released != released {
 		b.changed()
 	}
-	if !culling && (space.Starved || space.Wanted != ledger.Amount{}) {
+	if !culling && (space.Starved || space.Wanted != usage.Amount{}) {
 		err = b.root.Ledger.Satisfied()
 	}
 	return space, err
@@ -71,7 +71,7 @@ func (b *backend) state(consume bool) (devctl.State, error) {
 	if err != nil {
 		return devctl.State{}, err
 	}
-	released := space.Released.Minus(b.reported).AtLeast(ledger.Amount{})
+	released := space.Released.Minus(b.reported).AtLeast(usage.Amount{})
 	if consume {
 		b.reported = space.Released
 	}
@@ -91,16 +91,16 @@ func (b *backend) Cull(dir *disk.File, path, name string) error {
 
 func (b *backend) IsAttached(dir *disk.File, name string) bool { return isAttached(dir, name) }
 
-func (b *backend) Counting() (func(ledger.Amount) error, error) {
+func (b *backend) Counting() (func(usage.Amount) error, error) {
 	if err := b.root.Ledger.SetStarved(false); err != nil {
 		return nil, err
 	}
 	before, err := b.root.Ledger.Tally()
-	return func(found ledger.Amount) error { return b.root.Ledger.Recount(before, found) }, err
+	return func(found usage.Amount) error { return b.root.Ledger.Recount(before, found) }, err
 }
 
-func (b *backend) Reaped(freed ledger.Amount) {
-	b.root.Record(ledger.Change{Named: ledger.Amount{}.Minus(freed)})
+func (b *backend) Reaped(freed usage.Amount) {
+	b.root.Record(usage.Change{Named: usage.Amount{}.Minus(freed)})
 	_ = b.root.Check(b.root.Ledger.Doubt()) // a recount may have left the grave out already
 }
 

@@ -18,10 +18,10 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -53,19 +53,19 @@ type Options struct {
 type Keeper struct {
 	Progress cull.Progress
 
-	service *root.Service
+	service *cachedir.Service
 	opts    Options
 	stop    context.CancelFunc
 	done    chan struct{}
 	first   chan error // the outcome of the first try
 
-	mu      sync.Mutex     // guards the rest
-	limits  *ledger.Limits // set by SetLimits
-	backend *backend       // set while this process is the keeper
+	mu      sync.Mutex    // guards the rest
+	limits  *usage.Limits // set by SetLimits
+	backend *backend      // set while this process is the keeper
 }
 
 // Start makes this process a candidate for as long as its cache is in service.
-func Start(service *root.Service, opts Options) *Keeper {
+func Start(service *cachedir.Service, opts Options) *Keeper {
 	if opts.Changed == nil {
 		opts.Changed = func() {}
 	}
@@ -100,7 +100,7 @@ func (k *Keeper) settle(err error) {
 // Stop gives the role up. It does not wait for a disk that has stalled.
 func (k *Keeper) Stop() {
 	k.stop()
-	tasks.Wait(k.done, root.StallLimit)
+	tasks.Wait(k.done, cachedir.StallLimit)
 }
 
 // Active reports whether this process is the keeper.
@@ -131,7 +131,7 @@ func (k *Keeper) run(ctx context.Context) {
 }
 
 // attend stands for the role until r leaves service.
-func (k *Keeper) attend(ctx context.Context, r *root.Root) {
+func (k *Keeper) attend(ctx context.Context, r *cachedir.Root) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	go func() {
@@ -157,7 +157,7 @@ func (k *Keeper) attend(ctx context.Context, r *root.Root) {
 }
 
 // try serves one term as the keeper, or waits out another's.
-func (k *Keeper) try(ctx context.Context, r *root.Root) error {
+func (k *Keeper) try(ctx context.Context, r *cachedir.Root) error {
 	lock, err := r.Top.Open(layout.KeeperLock, unix.O_RDWR|unix.O_CREAT)
 	if err != nil {
 		return err
@@ -187,14 +187,14 @@ func (k *Keeper) try(ctx context.Context, r *root.Root) error {
 // HasDaemon reports whether a daemon holds the root's lock file.
 func HasDaemon(lock *disk.File) (bool, error) { return lock.ByteLocked(daemonByte) }
 
-func electClient(_ context.Context, _ *root.Root, lock *disk.File) (bool, error) {
+func electClient(_ context.Context, _ *cachedir.Root, lock *disk.File) (bool, error) {
 	if daemon, err := HasDaemon(lock); daemon || err != nil {
 		return false, err
 	}
 	return lock.TryLockByte(keeperByte)
 }
 
-func electDaemon(ctx context.Context, r *root.Root, lock *disk.File) (bool, error) {
+func electDaemon(ctx context.Context, r *cachedir.Root, lock *disk.File) (bool, error) {
 	if got, err := lock.TryLockByte(daemonByte); err != nil {
 		return false, err
 	} else if !got {
@@ -224,7 +224,7 @@ func (k *Keeper) Culling() bool {
 func (k *Keeper) State() (devctl.State, error) {
 	b := k.current()
 	if b == nil {
-		return devctl.State{}, fmt.Errorf("%w: %w", root.ErrOutOfService, unix.EIO)
+		return devctl.State{}, fmt.Errorf("%w: %w", cachedir.ErrOutOfService, unix.EIO)
 	}
 	return b.state(true)
 }

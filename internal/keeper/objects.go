@@ -10,10 +10,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 var (
@@ -23,7 +23,7 @@ var (
 
 // Act carries out cull, or with remove false only inuse, on the object at a
 // path that is relative to the root.
-func Act(r *root.Root, object string, remove bool) error {
+func Act(r *cachedir.Root, object string, remove bool) error {
 	if !fs.ValidPath(object) || object == "." {
 		return fmt.Errorf("give a path such as cache/Ivolume/@00/Dname: %w", unix.EINVAL)
 	}
@@ -47,7 +47,7 @@ func Act(r *root.Root, object string, remove bool) error {
 
 // Locate returns the path of the folder cwd relative to the root. cwd may be a
 // link in /proc to a folder in another mount namespace.
-func Locate(r *root.Root, cwd string) (string, error) {
+func Locate(r *cachedir.Root, cwd string) (string, error) {
 	var st unix.Stat_t
 	if err := unix.Stat(cwd, &st); err != nil {
 		return "", err
@@ -69,7 +69,7 @@ func Locate(r *root.Root, cwd string) (string, error) {
 }
 
 // act is Act for name in dir, which is at folder under cache/.
-func act(r *root.Root, dir *disk.File, folder, name string, remove bool) error {
+func act(r *cachedir.Root, dir *disk.File, folder, name string, remove bool) error {
 	info, err := dir.StatName(name)
 	switch {
 	case err != nil:
@@ -105,17 +105,17 @@ func hasPins(cache *disk.File, volume string) bool {
 }
 
 // Delete removes a file that the caller has locked, and its companion.
-func Delete(r *root.Root, dir *disk.File, name string, info disk.Info) error {
-	var freed ledger.Amount
-	defer func() { r.Record(ledger.Change{Named: ledger.Amount{}.Minus(freed)}) }()
+func Delete(r *cachedir.Root, dir *disk.File, name string, info disk.Info) error {
+	var freed usage.Amount
+	defer func() { r.Record(usage.Change{Named: usage.Amount{}.Minus(freed)}) }()
 	companion := layout.CompanionName(name)
 	if other, err := dir.StatName(companion); err == nil && dir.Unlink(companion) == nil {
-		freed = ledger.Amount{Bytes: other.Allocated, Files: 1}
+		freed = usage.Amount{Bytes: other.Allocated, Files: 1}
 	}
 	if err := dir.Unlink(name); err != nil {
 		return err
 	}
-	freed = freed.Plus(ledger.Amount{Bytes: info.Allocated, Files: 1})
+	freed = freed.Plus(usage.Amount{Bytes: info.Allocated, Files: 1})
 	return nil
 }
 

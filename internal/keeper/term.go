@@ -13,14 +13,14 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/disk"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/ledger"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 // serve is one term as the keeper.
-func (k *Keeper) serve(ctx context.Context, r *root.Root) (err error) {
+func (k *Keeper) serve(ctx context.Context, r *cachedir.Root) (err error) {
 	ctx, resign := context.WithCancel(ctx)
 	defer resign()
 	b, err := newBackend(r, k.opts.Changed)
@@ -75,7 +75,7 @@ func (k *Keeper) takeOffice(b *backend) error {
 
 // SetLimits sets limits that outrank those of the clients, for as long as this
 // process is the keeper.
-func (k *Keeper) SetLimits(limits ledger.Limits) error {
+func (k *Keeper) SetLimits(limits usage.Limits) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.limits = &limits
@@ -89,10 +89,10 @@ func (k *Keeper) applyLimitsLocked() (err error) {
 	r := k.backend.root
 	defer r.Wake()
 	if k.limits != nil {
-		err = errors.Join(r.Ledger.SetLimits(*k.limits), r.Ledger.SetRank(ledger.Operator))
+		err = errors.Join(r.Ledger.SetLimits(*k.limits), r.Ledger.SetRank(usage.Operator))
 	}
 	if k.opts.Daemon {
-		err = errors.Join(err, r.Ledger.SetRank(ledger.Daemon))
+		err = errors.Join(err, r.Ledger.SetRank(usage.Daemon))
 	}
 	return err
 }
@@ -124,7 +124,7 @@ func (k *Keeper) answer(b *backend, line string) (string, error) {
 		return "", err
 	}
 	own, _ := b.root.Ledger.Own()
-	own.Blocks, own.Files = ledger.Marks(settings.Limits.Blocks), ledger.Marks(settings.Limits.Files)
+	own.Blocks, own.Files = usage.Marks(settings.Limits.Blocks), usage.Marks(settings.Limits.Files)
 	if !k.opts.Daemon {
 		own.MaxSize = tally.Limits.MaxSize // or ours would outrank a stricter one
 	}
@@ -133,7 +133,7 @@ func (k *Keeper) answer(b *backend, line string) (string, error) {
 }
 
 // listenForWakes turns the bytes that writers put in the root's FIFO into wake-ups.
-func listenForWakes(r *root.Root) (_ <-chan struct{}, stop func(), _ error) {
+func listenForWakes(r *cachedir.Root) (_ <-chan struct{}, stop func(), _ error) {
 	var fifo *os.File
 	err := r.Top.Control(func(dir int) (err error) {
 		fifo, err = os.OpenFile(disk.ProcPath(dir)+"/"+layout.WakeFIFO, os.O_RDWR|unix.O_NOFOLLOW, 0)

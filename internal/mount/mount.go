@@ -16,16 +16,16 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/manage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/operator"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
@@ -138,7 +138,7 @@ func (m *Mount) serve(cfg Config) error {
 	if own, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0); err == nil {
 		s.kernel.device = os.NewFile(uintptr(own), "/dev/fuse")
 	}
-	if m.passthroughOff = s.whyNoPassthrough(cfg, inner.Of[root.Service](cfg.Cache).Root()); m.passthroughOff == "" {
+	if m.passthroughOff = s.whyNoPassthrough(cfg, inner.Of[cachedir.Service](cfg.Cache).Root()); m.passthroughOff == "" {
 		s.fs.EnablePassthrough()
 	}
 	if cfg.AllowOther && !s.fs.Guard.Source && cfg.Source.Info().Rights == source.ServerRules {
@@ -157,7 +157,7 @@ func (m *Mount) serve(cfg Config) error {
 	if err == nil && info != nil {
 		bdi := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor)
 		_ = os.WriteFile(bdi, []byte(strconv.Itoa(readAheadKB)), 0) // needs root, and is only for speed
-		m.socket, err = control.ServeAbstract(manage.NewSocket(info), operator.Operator{FS: s.fs, Cache: m.cache, Status: m.Status}.Answer)
+		m.socket, err = control.ServeAbstract(admin.NewSocket(info), operator.Operator{FS: s.fs, Cache: m.cache, Status: m.Status}.Answer)
 	}
 	if m.socket == nil {
 		cfg.Log.Warn("status, warm, evict and pin cannot reach this mount", "cause", err)
@@ -166,9 +166,9 @@ func (m *Mount) serve(cfg Config) error {
 }
 
 // Status describes the mount.
-func (m *Mount) Status() manage.Status {
+func (m *Mount) Status() admin.Status {
 	stats, fs := m.cache.Stats(), m.server.fs
-	s := manage.Status{
+	s := admin.Status{
 		Mountpoint: m.path, Source: fs.Source.Info().Name, CacheDir: m.cache.Dir(), Volume: m.volume.Key(),
 		PID: os.Getpid(), CacheState: string(m.cache.State()),
 		BytesFromCache: stats.HitBytes, BytesFromSource: stats.FetchedBytes, BytesStored: stats.StoredBytes, BytesDropped: stats.DroppedBytes,

@@ -11,7 +11,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
 
 const (
@@ -75,7 +75,7 @@ func (s *server) mountOptions(cfg Config) *fuse.MountOptions {
 func (s *server) checksACLs() bool { return s.fs.Guard.Kernel || s.openless && os.Geteuid() == 0 }
 
 // whyNoPassthrough returns why the kernel cannot read blobs by itself, or "".
-func (s *server) whyNoPassthrough(cfg Config, r *root.Root) string {
+func (s *server) whyNoPassthrough(cfg Config, r *cachedir.Root) string {
 	switch {
 	case cfg.Passthrough != nil && !*cfg.Passthrough:
 		return "it was turned off"
@@ -100,7 +100,7 @@ func (s *server) whyNoPassthrough(cfg Config, r *root.Root) string {
 }
 
 // tryPassthrough returns nil too if the cache is away. The first open will tell.
-func (s *server) tryPassthrough(r *root.Root) error {
+func (s *server) tryPassthrough(r *cachedir.Root) error {
 	if r == nil {
 		return nil
 	}

@@ -13,8 +13,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
 
 // Reasons for which a key cannot be claimed.
@@ -37,13 +37,13 @@ type Tenant struct {
 
 // A Site is the inside of a volume.Volume.
 type Site struct {
-	Service *root.Service
+	Service *cachedir.Service
 	// Attach returns the shelf, opening it if need be. It may block on the disk.
-	Attach func(*root.Root) (*blob.Shelf, error)
-	Doomed blob.Doomed
+	Attach func(*cachedir.Root) (*store.Shelf, error)
+	Doomed store.Doomed
 
 	mu      sync.Mutex // guards the rest
-	shelf   *blob.Shelf
+	shelf   *store.Shelf
 	tenants map[string]*Tenant
 	idle    list.List // of *Tenant, oldest first
 	maxIdle int
@@ -52,19 +52,19 @@ type Site struct {
 }
 
 // New returns a site with no shelf.
-func New(service *root.Service) *Site {
-	return &Site{Service: service, tenants: map[string]*Tenant{}, maxIdle: min(blob.DescriptorLimit()/8, 1024)}
+func New(service *cachedir.Service) *Site {
+	return &Site{Service: service, tenants: map[string]*Tenant{}, maxIdle: min(store.DescriptorLimit()/8, 1024)}
 }
 
 // Shelf returns the open shelf, or nil.
-func (s *Site) Shelf() *blob.Shelf {
+func (s *Site) Shelf() *store.Shelf {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.shelf
 }
 
 // SetShelf replaces the shelf, with nil for none.
-func (s *Site) SetShelf(shelf *blob.Shelf) {
+func (s *Site) SetShelf(shelf *store.Shelf) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.shelf = shelf

@@ -3,7 +3,7 @@ package coherence
 import (
 	"fmt"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/machine"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
 )
 
 // A State says how a file's cached data stands to the source's.
@@ -45,7 +45,7 @@ const (
 	evFreeze event = "freeze"
 )
 
-var lifecycle = machine.Define("file", Closed, []machine.Rule[State, event]{
+var lifecycle = statemachine.Define("file", Closed, []statemachine.Rule[State, event]{
 	{Event: evOpen, From: []State{Closed}, To: Clean},
 	{Event: evClose, From: []State{Clean, Edited, Followed, Lost}, To: Closed},
 	{Event: evAdopt, From: []State{Edited, Followed, Lost}, To: Clean},

@@ -8,9 +8,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 // Errors of the ways to open a File.
@@ -293,16 +293,16 @@ func (u *Use) close(ctx context.Context) (err error) {
 
 // Back returns a hold on the blob, if the kernel may read that by itself. The file
 // is then Backed, and freezes at any change, until [File.Unback].
-func (u *Use) Back(ctx context.Context) (blob.Pin, bool) {
+func (u *Use) Back(ctx context.Context) (store.Pin, bool) {
 	f := u.file
 	f.turn.Lock()
 	defer f.turn.Unlock()
 	if f.state != Clean || f.racy || len(f.open.writers) > 0 {
-		return blob.Pin{}, false
+		return store.Pin{}, false
 	}
 	access, err := u.content.Access(ctx)
 	if err != nil {
-		return blob.Pin{}, false
+		return store.Pin{}, false
 	}
 	defer access.End()
 	pin, ok := access.Pin()

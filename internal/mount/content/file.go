@@ -5,9 +5,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
 )
@@ -32,7 +32,7 @@ func Seen(attr source.Attr) Version { return Version{attr, attr.Settles(time.Now
 type File struct {
 	table    *Table
 	entry    *entry
-	gate     *blob.Gate
+	gate     *store.Gate
 	reader   *netfsread.Reader
 	upstream upstream
 }
@@ -55,7 +55,7 @@ func (t *Table) Open(path string, version Version, connect func(context.Context)
 		return nil, err
 	}
 	e.owned = true
-	f := &File{table: t, entry: e, gate: inner.Of[blob.Gate](e.cookie)}
+	f := &File{table: t, entry: e, gate: inner.Of[store.Gate](e.cookie)}
 	f.upstream.version, f.upstream.connect = version, connect
 	var err error
 	opts := netfsread.Options{Confirm: f.upstream.confirm}
@@ -107,7 +107,7 @@ func (f *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 }
 
 // Access waits for the look-up and returns a hold on the cached data.
-func (f *File) Access(ctx context.Context) (blob.Access, error) { return f.gate.Begin(ctx) }
+func (f *File) Access(ctx context.Context) (store.Access, error) { return f.gate.Begin(ctx) }
 
 // Complete reports whether all of the file is cached.
 func (f *File) Complete(ctx context.Context) bool {

@@ -1,8 +1,8 @@
 package content
 
 import (
-	"github.com/cachefilesd-go/cachefilesd-go/internal/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 )
 
 // Numbers returns what SaveNumbers was last given, or nil if the cache cannot say.
@@ -12,7 +12,7 @@ func (t *Table) Numbers(limit int64) []byte {
 		return nil
 	}
 	var saved []byte
-	err = shelf.Root().Guard(root.StallLimit, func() (err error) {
+	err = shelf.Root().Guard(cachedir.StallLimit, func() (err error) {
 		saved, err = shelf.ReadList(layout.NumberList, limit)
 		return err
 	}, nil)
@@ -28,5 +28,5 @@ func (t *Table) SaveNumbers(saved []byte) error {
 	if err != nil {
 		return err
 	}
-	return shelf.Root().Guard(root.SlowLimit, func() error { return shelf.WriteList(layout.NumberList, saved) }, nil)
+	return shelf.Root().Guard(cachedir.SlowLimit, func() error { return shelf.WriteList(layout.NumberList, saved) }, nil)
 }

@@ -15,8 +15,8 @@ import (
 	"sync/atomic"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
@@ -60,7 +60,7 @@ type entry struct {
 func NewTable(v *volume.Volume, stores func(path string) bool) *Table {
 	return &Table{
 		volume: v, stores: stores, private: "\x00" + rand.Text(), entries: map[string]*entry{},
-		maxLagging: int64(min(blob.DescriptorLimit()/8, 512)),
+		maxLagging: int64(min(store.DescriptorLimit()/8, 512)),
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/manage"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 )
 
@@ -21,15 +21,15 @@ import (
 type Operator struct {
 	FS     *vfs.FS
 	Cache  *cache.Cache
-	Status func() manage.Status
+	Status func() admin.Status
 }
 
-func marshal[T manage.Status | manage.File](result T) (string, error) {
+func marshal[T admin.Status | admin.File](result T) (string, error) {
 	line, err := json.Marshal(result)
 	return string(line), err
 }
 
-func pathsOf(req manage.Request) (paths []string, _ error) {
+func pathsOf(req admin.Request) (paths []string, _ error) {
 	for _, raw := range req.Paths {
 		path := string(raw)
 		if path != "" && (path == "." || !fs.ValidPath(strings.ToValidUTF8(path, "?")) || strings.Contains(path, "\x00")) {
@@ -42,7 +42,7 @@ func pathsOf(req manage.Request) (paths []string, _ error) {
 
 // Answer carries out a line from the mount's socket.
 func (o Operator) Answer(ctx context.Context, line string) (string, error) {
-	var req manage.Request
+	var req admin.Request
 	if err := json.Unmarshal([]byte(line), &req); err != nil {
 		return "", fmt.Errorf("%w: %w", err, unix.EINVAL)
 	}
@@ -51,17 +51,17 @@ func (o Operator) Answer(ctx context.Context, line string) (string, error) {
 		return "", err
 	}
 	switch one := len(paths) == 1 && paths[0] != ""; {
-	case req.Op == manage.OpStatus:
+	case req.Op == admin.OpStatus:
 		return marshal(o.Status())
-	case req.Op == manage.OpQuery && one:
+	case req.Op == admin.OpQuery && one:
 		return o.warm(ctx, paths[0], 0, 0)
-	case req.Op == manage.OpWarm && one && req.Off >= 0:
+	case req.Op == admin.OpWarm && one && req.Off >= 0:
 		return o.warm(ctx, paths[0], req.Off, req.Size)
-	case req.Op == manage.OpSync:
+	case req.Op == admin.OpSync:
 		return "", o.Cache.Sync()
-	case req.Op == manage.OpPin, req.Op == manage.OpUnpin:
-		return "", o.FS.Contents.SetPinned(paths, req.Op == manage.OpPin)
-	case req.Op == manage.OpEvict:
+	case req.Op == admin.OpPin, req.Op == admin.OpUnpin:
+		return "", o.FS.Contents.SetPinned(paths, req.Op == admin.OpPin)
+	case req.Op == admin.OpEvict:
 		for _, path := range paths {
 			err = errors.Join(err, o.FS.Evict(ctx, path))
 		}
@@ -75,5 +75,5 @@ func (o Operator) warm(ctx context.Context, path string, off, size int64) (strin
 	if err != nil {
 		return "", err
 	}
-	return marshal(manage.File{Size: cached.Size, Cached: cached.Bytes, Pinned: cached.Pinned, Excluded: cached.Excluded})
+	return marshal(admin.File{Size: cached.Size, Cached: cached.Bytes, Pinned: cached.Pinned, Excluded: cached.Excluded})
 }

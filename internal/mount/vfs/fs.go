@@ -26,13 +26,13 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/prefetch"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -107,7 +107,7 @@ func New(running context.Context, cfg Config) (*FS, error) {
 		Config: cfg, info: cfg.Source.Info(), files: coherence.NewFiles(cfg.Contents), grants: newGrants(),
 		running: running, noticing: make(chan struct{}, maxNoticing),
 		ahead:  keeper{limit: prefetch.MaxAhead, lasts: aheadTime},
-		proven: keeper{limit: max(min(blob.DescriptorLimit()/16, 256), 4), lasts: provenTime},
+		proven: keeper{limit: max(min(store.DescriptorLimit()/16, 256), 4), lasts: provenTime},
 	}
 	fs.prefetcher = prefetch.New(running, &fs.work)
 	if cfg.MetaCache {

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 // The kernel cannot have one inode open on a blob and through its pages, nor on two
@@ -22,7 +22,7 @@ type passthrough struct {
 // A backing is the blob that a node's handles are open on.
 type backing struct {
 	id      int32
-	blob    blob.Pin
+	blob    store.Pin
 	handles int
 }
 

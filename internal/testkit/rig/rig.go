@@ -16,17 +16,17 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/blob"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/verify"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/root"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/verify"
 	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
 
 // Granule is the unit of caching.
-const Granule = blob.Granule
+const Granule = store.Granule
 
 // Lenient are limits that hold on a host with hardly any free space.
 var Lenient = cache.Limits{Blocks: cache.Watermarks{Run: 2, Cull: 1}, Files: cache.Watermarks{Run: 2, Cull: 1}}
@@ -98,7 +98,7 @@ func (r *Rig) Stop() {
 // Verify checks that no object on disk is bad.
 func (r *Rig) Verify() {
 	r.T.Helper()
-	guest, err := root.OpenGuest(r.Config.Dir, r.Config.Logger)
+	guest, err := cachedir.OpenGuest(r.Config.Dir, r.Config.Logger)
 	testkit.Check(r.T, err)
 	_, err = verify.Run(context.Background(), guest, verify.Hooks{
 		Read: func(int64) {}, Bad: func(path, _ string, cause error) { r.T.Errorf("%s: %v", path, cause) },

@@ -1,0 +1,154 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/progress"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/status"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
+)
+
+// pathCommand completes a command that acts on paths inside mounts.
+func pathCommand(cmd *cobra.Command, run func(ctx context.Context, targets []admin.Target) error) *cobra.Command {
+	var from string
+	cmd.Flags().StringVar(&from, "from", "", "read more paths from `FILE`, or - for stdin: one a line, or NUL-separated")
+	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
+		if from == "" && len(paths) == 0 {
+			return argCount(1, -1)(cmd, paths)
+		}
+		listed, err := readList(from)
+		if err != nil {
+			return usagef("--from: %w", err)
+		}
+		mounts, err := admin.NewMounts()
+		if err != nil {
+			return err
+		}
+		defer mounts.Close()
+		targets, err := findTargets(cmd.Context(), mounts, append(paths, listed...))
+		if err != nil {
+			return err
+		}
+		return run(cmd.Context(), targets)
+	}
+	return cmd
+}
+
+func readList(name string) ([]string, error) {
+	switch name {
+	case "":
+		return nil, nil
+	case "-":
+		return admin.ReadList(os.Stdin)
+	}
+	f, err := os.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = f.Close() }()
+	return admin.ReadList(f)
+}
+
+func findTargets(ctx context.Context, mounts *admin.Mounts, paths []string) (targets []admin.Target, _ error) {
+	for _, path := range paths {
+		t, err := mounts.Find(ctx, path)
+		if err != nil {
+			return nil, err
+		}
+		targets = append(targets, t)
+	}
+	return targets, nil
+}
+
+func warmCommand() *cobra.Command {
+	var force bool
+	cmd := pathCommand(&cobra.Command{
+		Use:   "warm PATH...",
+		Short: "Fetch files or trees into the cache",
+		Long: `Fetches what the cache lacks of each PATH, which is inside a mount, in parallel.
+It skips what is cached, so after Ctrl-C the same command goes on where it stopped.`,
+		Example: `  cachefilesd-go warm /data/train /data/labels.json
+  find /data -name '*.parquet' -print0 | cachefilesd-go warm --from -`,
+	}, func(ctx context.Context, targets []admin.Target) error { return warm(ctx, targets, force, false) })
+	cmd.Flags().BoolVar(&force, "force", false, "go on even if it cannot all fit")
+	return cmd
+}
+
+func pinCommand() *cobra.Command {
+	return pathCommand(&cobra.Command{
+		Use:   "pin PATH...",
+		Short: "Fetch files or trees, and exempt them from culling",
+		Long: `Exempts each PATH, and all that is or comes to be under it, from culling, and warms
+it. A pin lasts across restarts. One that cannot fit is refused.`,
+		Example: "  cachefilesd-go pin /models/llama",
+	}, func(ctx context.Context, targets []admin.Target) error { return warm(ctx, targets, false, true) })
+}
+
+func unpinCommand() *cobra.Command {
+	return pathCommand(&cobra.Command{
+		Use: "unpin PATH...", Short: "End the pins at and under paths", Example: "  cachefilesd-go unpin /models/llama",
+	}, func(ctx context.Context, targets []admin.Target) error {
+		return admin.Apply(ctx, admin.OpUnpin, targets)
+	})
+}
+
+func evictCommand() *cobra.Command {
+	return pathCommand(&cobra.Command{
+		Use:   "evict PATH...",
+		Short: "Drop files or trees from the cache",
+		Long: `Drops the cached data of each PATH, and all that the kernel holds of it. With
+--cache always, this is how to see a change at the source. Pins stay.`,
+		Example: "  cachefilesd-go evict /data/train",
+	}, func(ctx context.Context, targets []admin.Target) error {
+		return admin.Apply(ctx, admin.OpEvict, targets)
+	})
+}
+
+func warm(ctx context.Context, targets []admin.Target, force, pin bool) error {
+	var failures []error
+	plan, err := admin.NewPlan(ctx, targets, func(err error) { failures = append(failures, err) })
+	if err != nil {
+		return err
+	}
+	err = plan.CheckFit(func(dir string) (int64, error) { return status.Pinned(ctx, dir) })
+	switch {
+	case errors.Is(err, admin.ErrNoFit) && force:
+		printError(err)
+	case errors.Is(err, admin.ErrNoFit) && !pin:
+		return fmt.Errorf("%w, or give --force", err)
+	case err != nil:
+		return err
+	case len(failures) > 0 && (pin || plan.Files == 0):
+		return failures[0]
+	case pin:
+		if err := admin.Apply(ctx, admin.OpPin, targets); err != nil {
+			return err
+		}
+	}
+	start, missing := time.Now(), plan.Bytes-plan.CachedBytes
+	fmt.Printf("%d files, %s: %s cached, %s to fetch\n", plan.Files, units.FormatSize(plan.Bytes), units.FormatSize(plan.CachedBytes), units.FormatSize(missing))
+	if plan.Excluded > 0 {
+		fmt.Printf("%d more files are left out by --include or --exclude\n", plan.Excluded)
+	}
+	meter := progress.Start("warming", missing)
+	err = plan.Warm(ctx, meter.Add, func(err error) { failures = append(failures, err) })
+	if meter.Stop(); err != nil {
+		return err
+	}
+	for _, failure := range failures {
+		printError(failure)
+	}
+	if len(failures) > 0 {
+		return fmt.Errorf("%d paths could not be warmed", len(failures))
+	} else if took := time.Since(start); missing > 0 {
+		fmt.Printf("fetched %s in %v, %s/s\n", units.FormatSize(missing), took.Round(time.Millisecond), units.FormatSize(int64(float64(missing)/took.Seconds())))
+	}
+	return nil
+}

@@ -1,0 +1,176 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/moby/sys/mountinfo"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
+)
+
+// A Mount is a running mount, as a tool sees it. It is safe for concurrent use.
+type Mount struct {
+	Status Status
+	info   *mountinfo.Info
+
+	mu   sync.Mutex
+	idle []*control.Conn
+}
+
+// Mounts are the running mounts that a tool has reached.
+type Mounts struct {
+	table []*mountinfo.Info
+	found map[string]*Mount
+}
+
+// NewMounts reads the mount table.
+func NewMounts() (*Mounts, error) {
+	table, err := mountinfo.GetMounts(nil)
+	return &Mounts{table: table, found: map[string]*Mount{}}, err
+}
+
+// Close hangs up on all.
+func (ms *Mounts) Close() {
+	for _, m := range ms.found {
+		for _, conn := range m.idle {
+			_ = conn.Close()
+		}
+	}
+}
+
+func (ms *Mounts) reach(ctx context.Context, info *mountinfo.Info) (*Mount, error) {
+	if m := ms.found[socketPrefix(info)]; m != nil {
+		return m, nil
+	}
+	m := &Mount{info: info}
+	ctx, cancel := context.WithTimeout(ctx, answerLimit)
+	defer cancel()
+	if err := call(ctx, m, Request{Op: OpStatus}, &m.Status); err != nil {
+		return nil, fmt.Errorf("the mount on %s does not answer (%w); it may be another user's, or its process has ended", info.Mountpoint, err)
+	}
+	ms.found[socketPrefix(info)] = m
+	return m, nil
+}
+
+// All returns the mounts that answer.
+func (ms *Mounts) All(ctx context.Context) (all []*Mount) {
+	for _, info := range ms.table {
+		if info.FSType == mountpoint.FSType {
+			if m, err := ms.reach(ctx, info); err == nil && !slices.Contains(all, m) {
+				all = append(all, m)
+			}
+		}
+	}
+	return all
+}
+
+// A Target is a path in a mount.
+type Target struct {
+	Mount  *Mount
+	Path   string // as this process can open it
+	Inside string
+}
+
+func (t Target) child(name string) Target {
+	return Target{t.Mount, t.Path + "/" + name, path.Join(t.Inside, name)}
+}
+
+// Find returns the Target that a path names. It need not exist.
+func (ms *Mounts) Find(ctx context.Context, name string) (Target, error) {
+	resolved, err := mountpoint.Resolve(name)
+	if err != nil {
+		return Target{}, err
+	}
+	var holder *mountinfo.Info
+	for _, info := range ms.table {
+		if mountpoint.Within(resolved, info.Mountpoint) && (holder == nil || len(info.Mountpoint) >= len(holder.Mountpoint)) {
+			holder = info
+		}
+	}
+	if name == "" || holder == nil || holder.FSType != mountpoint.FSType {
+		return Target{}, fmt.Errorf("%q is in no cachefilesd-go mount; name it by way of the mountpoint, not the source", name)
+	}
+	m, err := ms.reach(ctx, holder)
+	inside := filepath.Join(holder.Root, strings.TrimPrefix(resolved, holder.Mountpoint)) // Root matters for a bind mount
+	return Target{m, resolved, strings.TrimPrefix(inside, "/")}, err
+}
+
+func (m *Mount) dial() (*control.Conn, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if last := len(m.idle) - 1; last >= 0 {
+		conn := m.idle[last]
+		m.idle = m.idle[:last]
+		return conn, nil
+	}
+	return dialSocket(m.info)
+}
+
+// answerLimit is how long a mount may take to describe itself.
+const answerLimit = 5 * time.Second
+
+func call[T Status | File](ctx context.Context, m *Mount, req Request, result *T) error {
+	line, err := json.Marshal(req)
+	if err != nil {
+		return err
+	}
+	conn, err := m.dial()
+	if err != nil {
+		return err
+	}
+	answer, err := conn.Ask(ctx, string(line))
+	if _, refused := errors.AsType[control.Error](err); err != nil && !refused {
+		_ = conn.Close()
+		return err
+	}
+	m.mu.Lock()
+	m.idle = append(m.idle, conn)
+	m.mu.Unlock()
+	if err != nil || result == nil {
+		return err
+	}
+	return json.Unmarshal([]byte(answer), result)
+}
+
+func (t Target) ask(ctx context.Context, req Request) (file File, err error) {
+	req.Paths = [][]byte{[]byte(t.Inside)}
+	if err = call(ctx, t.Mount, req, &file); err != nil {
+		err = fmt.Errorf("%s: %w", t.Path, err)
+	}
+	return file, err
+}
+
+// Apply sends op, which gives no result, for each of targets.
+func Apply(ctx context.Context, op Op, targets []Target) error {
+	const batch = 1000 // so that the longest paths fit a line
+	for m, group := range byMount(targets) {
+		for part := range slices.Chunk(group, batch) {
+			req := Request{Op: op}
+			for _, t := range part {
+				req.Paths = append(req.Paths, []byte(t.Inside))
+			}
+			if err := call[File](ctx, m, req, nil); err != nil {
+				return fmt.Errorf("%s: %w", m.Status.Mountpoint, err)
+			}
+		}
+	}
+	return nil
+}
+
+func byMount(targets []Target) map[*Mount][]Target {
+	groups := map[*Mount][]Target{}
+	for _, t := range targets {
+		groups[t.Mount] = append(groups[t.Mount], t)
+	}
+	return groups
+}

@@ -1,0 +1,58 @@
+// Package admin is the operator's side of a running mount: warm, evict, pin
+// and the mount's part of status.
+//
+// Each mount answers on an abstract Unix socket that is named after its device
+// number, so a tool needs only the mount table to find it. Requests and results
+// are JSON, in the lines of package control.
+package admin
+
+// An Op is a kind of request.
+type Op string
+
+// The kinds of request.
+const (
+	OpStatus Op = "status" // gives a Status
+	OpQuery  Op = "query"  // gives a File
+	OpWarm   Op = "warm"   // gives a File
+	OpSync   Op = "sync"
+	OpEvict  Op = "evict"
+	OpPin    Op = "pin"
+	OpUnpin  Op = "unpin"
+)
+
+// A Request is about paths inside the mount, which need not be UTF-8.
+type Request struct {
+	Op    Op
+	Paths [][]byte
+	// Off and Size are the range to warm.
+	Off, Size int64
+}
+
+// A File is what a mount knows of a regular file.
+type File struct {
+	Size, Cached     int64
+	Pinned, Excluded bool
+}
+
+// Status describes a mount. Its JSON is part of "status --json".
+type Status struct {
+	Mountpoint string `json:"mountpoint"`
+	Source     string `json:"source"`
+	CacheDir   string `json:"cache_dir"`
+	Volume     string `json:"volume"`
+	PID        int    `json:"pid"`
+	CacheState string `json:"cache_state"`
+	// HitRatio is of the bytes that passed through the process; nil before any did.
+	HitRatio        *float64         `json:"hit_ratio"`
+	BytesFromCache  int64            `json:"bytes_from_cache"`
+	BytesFromSource int64            `json:"bytes_from_source"`
+	BytesStored     int64            `json:"bytes_stored"`
+	BytesDropped    int64            `json:"bytes_dropped"`
+	Misses          map[string]int64 `json:"misses"`
+	Opens           int64            `json:"opens"`
+	Passthrough     bool             `json:"passthrough"`
+	PassthroughOff  string           `json:"passthrough_off_reason"`
+	// The kernel reads these without us, so only the files' sizes are known.
+	PassthroughOpens     int64 `json:"passthrough_opens"`
+	PassthroughFileBytes int64 `json:"passthrough_file_bytes"`
+}

@@ -1,0 +1,136 @@
+// Package status describes a cache and its mounts, for people and as JSON.
+package status
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"path/filepath"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
+)
+
+// A Report is the output of "status --json". Fields are only ever added.
+type Report struct {
+	Caches []Cache        `json:"caches"`
+	Mounts []admin.Status `json:"mounts"`
+	Paths  []admin.Total  `json:"paths"`
+}
+
+// Cache describes one cache root.
+type Cache struct {
+	Dir          string  `json:"dir"`
+	Exists       bool    `json:"exists"`
+	UsedBytes    int64   `json:"used_bytes"`
+	MaxSizeBytes int64   `json:"max_size_bytes"` // 0 for no cap
+	Disk         Gauge   `json:"disk_bytes"`
+	Inodes       Gauge   `json:"inodes"`
+	NeedsCulling bool    `json:"needs_culling"`
+	Stopped      bool    `json:"stopped"` // it stores nothing
+	Keeper       *Keeper `json:"keeper"`
+}
+
+// A Gauge is one resource of the cache's filesystem, with its limits in percent.
+type Gauge struct {
+	Total int64 `json:"total"` // 0 if the filesystem does not count it
+	Free  int64 `json:"free"`
+	Run   int   `json:"run_percent"`
+	Cull  int   `json:"cull_percent"`
+	Stop  int   `json:"stop_percent"`
+}
+
+// Keeper is the process that culls.
+type Keeper struct {
+	PID    int  `json:"pid"`
+	Daemon bool `json:"daemon"`
+}
+
+// Describe looks at the cache in dir, and changes nothing.
+func Describe(ctx context.Context, dir string) (c Cache, err error) {
+	if c.Dir, err = filepath.Abs(dir); err != nil {
+		return c, err
+	}
+	space, err := cachedir.Peek(c.Dir)
+	if errors.Is(err, cachedir.ErrNoCache) {
+		return c, nil
+	} else if err != nil {
+		return c, err
+	}
+	top, err := cachedir.OpenExisting(c.Dir)
+	if err != nil {
+		return c, err
+	}
+	defer top.Close()
+	if c.Keeper = keeperOf(top); c.Keeper == nil && space.InDoubt() { // nobody has counted since a crash
+		if space.Named.Bytes, err = sum(ctx, top, func(disk.Info) bool { return true }); err != nil {
+			return c, err
+		}
+	}
+	gauge := func(g cachedir.Gauge, unit int64, marks usage.Marks) Gauge {
+		return Gauge{g.Total * unit, g.Free * unit, marks.Run, marks.Cull, marks.Stop}
+	}
+	c.Exists, c.UsedBytes, c.MaxSizeBytes = true, space.Used(), space.Limits.MaxSize
+	c.Disk, c.Inodes = gauge(space.Blocks, space.BlockSize, space.Limits.Blocks), gauge(space.Files, 1, space.Limits.Files)
+	c.NeedsCulling, c.Stopped = space.NeedsCulling(), space.Stopped()
+	return c, nil
+}
+
+func keeperOf(top *disk.File) *Keeper {
+	conn, err := control.Dial(top, layout.KeeperSocket)
+	if err != nil {
+		return nil
+	}
+	defer func() { _ = conn.Close() }()
+	k := &Keeper{PID: conn.PID()}
+	if lock, err := top.Open(layout.KeeperLock, unix.O_RDONLY); err == nil {
+		defer lock.Close()
+		k.Daemon, _ = keeper.HasDaemon(lock) // if in doubt, it is shown as a mount
+	}
+	return k
+}
+
+func sum(ctx context.Context, top *disk.File, counts func(disk.Info) bool) (int64, error) {
+	cache, err := top.OpenDir(layout.CacheDir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return 0, nil
+	} else if err != nil {
+		return 0, err
+	}
+	defer cache.Close()
+	var total atomic.Int64
+	err = cull.Walk(ctx, cache, func(_ *disk.File, _, _ string, info disk.Info) error {
+		if counts(info) {
+			total.Add(info.Allocated)
+		}
+		return nil
+	})
+	return total.Load(), err
+}
+
+// Pinned returns the bytes that are pinned in the cache in dir.
+func Pinned(ctx context.Context, dir string) (int64, error) {
+	top, err := cachedir.OpenExisting(dir)
+	if err != nil {
+		return 0, err
+	}
+	defer top.Close()
+	var lists []string
+	err = top.Control(func(fd int) (err error) {
+		lists, err = filepath.Glob(disk.ProcPath(fd) + "/" + layout.CacheDir + "/*/" + layout.PinList)
+		return err
+	})
+	if len(lists) == 0 {
+		return 0, err // spares the scan
+	}
+	return sum(ctx, top, disk.Info.Pinned)
+}

@@ -1,0 +1,132 @@
+package status
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
+)
+
+const barWidth = 40
+
+var size = units.FormatSize
+
+// bar draws part of whole, with a | at each of marks, which are percentages.
+func bar(part, whole int64, marks ...int) string {
+	filled := barWidth
+	if part < whole {
+		filled = int(float64(part) / float64(whole) * barWidth)
+	}
+	cells := []byte(strings.Repeat("#", filled) + strings.Repeat(".", barWidth-filled))
+	for _, mark := range marks {
+		cells[min(mark*barWidth/100, barWidth-1)] = '|'
+	}
+	return "[" + string(cells) + "]"
+}
+
+type text struct{ strings.Builder }
+
+func (t *text) heading(line string) {
+	if t.Len() > 0 {
+		t.WriteString("\n")
+	}
+	t.WriteString(logging.Printable(line) + "\n")
+}
+
+func (t *text) row(label, value string) {
+	_, _ = fmt.Fprintf(t, "  %-12s %s\n", label, logging.Printable(value))
+}
+
+// String lays the report out for people.
+func (r Report) String() string {
+	var t text
+	if len(r.Paths) > 0 {
+		for _, p := range r.Paths {
+			t.path(p)
+		}
+		return t.String()
+	}
+	for _, c := range r.Caches {
+		t.cache(c)
+		for _, m := range r.Mounts {
+			if m.CacheDir == c.Dir {
+				t.mount(m)
+			}
+		}
+	}
+	return t.String()
+}
+
+func (t *text) cache(c Cache) {
+	if t.heading("cache " + c.Dir); !c.Exists {
+		t.row("used", "nothing: no cache is there yet")
+		return
+	}
+	if c.MaxSizeBytes > 0 {
+		t.row("used", fmt.Sprintf("%s %s of %s; culls from %d%% to %d%%", bar(c.UsedBytes, c.MaxSizeBytes, cachedir.CapCull, cachedir.CapRun),
+			size(c.UsedBytes), size(c.MaxSizeBytes), cachedir.CapCull, cachedir.CapRun))
+	} else {
+		t.row("used", size(c.UsedBytes)+", with no cap in force")
+	}
+	for i, g := range []Gauge{c.Disk, c.Inodes} {
+		if g.Total > 0 {
+			t.row([]string{"disk", "inodes"}[i], fmt.Sprintf("%s %.0f%% free; culls from %d%% to %d%%, stops at %d%%",
+				bar(g.Total-g.Free, g.Total, 100-g.Run, 100-g.Cull, 100-g.Stop), 100*float64(g.Free)/float64(g.Total), g.Cull, g.Run, g.Stop))
+		}
+	}
+	keeper := "none: nothing is running on this cache"
+	if k := c.Keeper; k != nil && k.Daemon {
+		keeper = fmt.Sprintf("the daemon, PID %d", k.PID)
+	} else if k != nil {
+		keeper = fmt.Sprintf("a mount or library client, PID %d", k.PID)
+	}
+	if t.row("keeper", keeper); c.Stopped {
+		t.row("state", "past a stop limit: it stores nothing")
+	} else if c.NeedsCulling {
+		t.row("state", "past a cull limit")
+	}
+}
+
+func (t *text) mount(m admin.Status) {
+	t.heading(fmt.Sprintf("mount %s from %s, PID %d", m.Mountpoint, m.Source, m.PID))
+	if m.CacheState != "active" {
+		t.row("cache", "out of service; reads go to the source")
+	}
+	ratio := "no reads yet"
+	if m.HitRatio != nil {
+		ratio = fmt.Sprintf("%.1f%%", 100**m.HitRatio)
+	}
+	t.row("hit ratio", ratio+" (reads from the page cache or in passthrough never reach us, and are not counted)")
+	t.row("from cache", size(m.BytesFromCache))
+	t.row("from source", fmt.Sprintf("%s, of which %s could not be stored", size(m.BytesFromSource), size(m.BytesDropped)))
+	var misses []string
+	for _, reason := range slices.Sorted(maps.Keys(m.Misses)) {
+		if m.Misses[reason] > 0 {
+			misses = append(misses, fmt.Sprint(reason, " ", m.Misses[reason]))
+		}
+	}
+	t.row("misses", cmp.Or(strings.Join(misses, ", "), "none"))
+	if m.Passthrough {
+		t.row("passthrough", fmt.Sprintf("on, for %d of %d opens, on files of %s in all", m.PassthroughOpens, m.Opens, size(m.PassthroughFileBytes)))
+	} else {
+		t.row("passthrough", "off: "+m.PassthroughOff)
+	}
+}
+
+func (t *text) path(p admin.Total) {
+	percent := int64(100)
+	if p.Bytes > 0 {
+		percent = int64(100 * float64(p.CachedBytes) / float64(p.Bytes))
+	}
+	t.heading(p.Path)
+	t.row("cached", fmt.Sprintf("%s %d%%, %s of %s", bar(p.CachedBytes, p.Bytes), percent, size(p.CachedBytes), size(p.Bytes)))
+	if t.row("whole files", fmt.Sprintf("%d of %d", p.CachedFiles, p.Files)); p.PinnedBytes > 0 {
+		t.row("pinned", size(p.PinnedBytes))
+	}
+}

@@ -1,0 +1,137 @@
+package admin
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/text/encoding/unicode"
+)
+
+// workers is how many files are asked about, or fetched, at once.
+const workers = 16
+
+// A Found is a regular file that a survey has found.
+type Found struct {
+	Target
+	File
+}
+
+// Survey calls visit for each regular file at or under targets, once. It
+// follows no symlink below them. Neither visit nor failed is called concurrently.
+func Survey(ctx context.Context, targets []Target, visit func(Found), failed func(error)) error {
+	var mu sync.Mutex
+	var group errgroup.Group
+	group.SetLimit(workers)
+	report := func(found Found, err error) {
+		mu.Lock()
+		defer mu.Unlock()
+		if err == nil {
+			visit(found)
+		} else if ctx.Err() == nil {
+			failed(err)
+		}
+	}
+	var look func(t Target, kind fs.FileMode)
+	look = func(t Target, kind fs.FileMode) {
+		work := func() error {
+			if kind.IsRegular() {
+				file, err := t.ask(ctx, Request{Op: OpQuery})
+				report(Found{t, file}, err)
+				return nil
+			}
+			entries, err := os.ReadDir(t.Path)
+			if err != nil {
+				report(Found{}, err)
+			}
+			for _, e := range entries {
+				look(t.child(e.Name()), e.Type())
+			}
+			return nil
+		}
+		if ctx.Err() == nil && (kind.IsRegular() || kind.IsDir()) && !group.TryGo(work) {
+			_ = work()
+		}
+	}
+	for _, t := range outermost(targets) {
+		if info, err := os.Lstat(t.Path); err != nil {
+			report(Found{}, err)
+		} else {
+			look(t, info.Mode().Type())
+		}
+	}
+	_ = group.Wait() // failures are reported as they come
+	return ctx.Err()
+}
+
+// outermost drops the targets that repeat another, or lie under one.
+func outermost(targets []Target) (kept []Target) {
+	given, taken := map[string]bool{}, map[string]bool{}
+	for _, t := range targets {
+		given[t.Path] = true
+	}
+	for _, t := range targets {
+		covered := taken[t.Path]
+		for above := t.Path; !covered && strings.Contains(above, "/"); covered = given[above] {
+			above = above[:strings.LastIndexByte(above, '/')]
+		}
+		if taken[t.Path] = true; !covered {
+			kept = append(kept, t)
+		}
+	}
+	return kept
+}
+
+// ReadList reads paths that end with NULs if there is any, and else with line ends.
+func ReadList(r io.Reader) ([]string, error) {
+	raw, err := io.ReadAll(r)
+	if err != nil {
+		return nil, err
+	}
+	if bytes.HasPrefix(raw, []byte("\xff\xfe")) || bytes.HasPrefix(raw, []byte("\xfe\xff")) {
+		if raw, err = unicode.UTF16(unicode.LittleEndian, unicode.ExpectBOM).NewDecoder().Bytes(raw); err != nil {
+			return nil, err
+		}
+	}
+	ends := "\n\r"
+	if bytes.Contains(raw, []byte{0}) {
+		ends = "\x00"
+	}
+	return strings.FieldsFunc(strings.TrimPrefix(string(raw), "\ufeff"), func(r rune) bool { return strings.ContainsRune(ends, r) }), nil
+}
+
+// A Total sums up what is at or under a path. Its JSON is part of "status --json".
+type Total struct {
+	Path        string `json:"path"`
+	Files       int64  `json:"files"`
+	CachedFiles int64  `json:"cached_files"` // those that are cached whole
+	Bytes       int64  `json:"bytes"`
+	CachedBytes int64  `json:"cached_bytes"`
+	PinnedBytes int64  `json:"pinned_bytes"`
+}
+
+func (t *Total) add(f File) {
+	t.Files++
+	t.Bytes += f.Size
+	if t.CachedBytes += f.Cached; f.Cached == f.Size {
+		t.CachedFiles++
+	}
+	if f.Pinned {
+		t.PinnedBytes += f.Size
+	}
+}
+
+// Sum returns the Total of a target.
+func Sum(ctx context.Context, t Target) (Total, error) {
+	total := Total{Path: t.Path}
+	var first error
+	err := Survey(ctx, []Target{t}, func(f Found) { total.add(f.File) }, func(err error) { first = cmp.Or(first, err) })
+	return total, errors.Join(err, first)
+}

@@ -1,0 +1,114 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
+)
+
+// ErrNoFit means that files are larger than all that their cache can hold.
+var ErrNoFit = errors.New("it cannot fit")
+
+const (
+	// piece is how much one request warms, and so how often progress moves.
+	piece = 16 << 20
+	// overhead is about what a file costs beyond its bytes: the rest of its last
+	// block, and a block for its xattrs.
+	overhead = 6 << 10
+)
+
+// A Plan is what it takes to warm some targets.
+type Plan struct {
+	Total          // of the files that are not excluded
+	Excluded int64 // files
+	missing  []Found
+	// What the files take in each cache, and how much of that is pinned already.
+	needs, pinned map[string]int64
+}
+
+// NewPlan surveys targets.
+func NewPlan(ctx context.Context, targets []Target, failed func(error)) (*Plan, error) {
+	p := &Plan{needs: map[string]int64{}, pinned: map[string]int64{}}
+	return p, Survey(ctx, targets, func(f Found) {
+		if f.Excluded {
+			p.Excluded++
+			return
+		}
+		if p.add(f.File); f.Cached < f.Size {
+			p.missing = append(p.missing, f)
+		}
+		dir := f.Mount.Status.CacheDir
+		if p.needs[dir] += f.Size + overhead; f.Pinned && f.Cached > 0 {
+			p.pinned[dir] += f.Cached + overhead
+		}
+	}, failed)
+}
+
+// CheckFit returns an ErrNoFit if the files cannot all stay in their cache.
+// pinnedIn returns the bytes that are pinned in a cache.
+func (p *Plan) CheckFit(pinnedIn func(dir string) (int64, error)) error {
+	for dir, need := range p.needs {
+		space, err := cachedir.Peek(dir)
+		if err != nil {
+			return err
+		}
+		pinned, err := pinnedIn(dir)
+		if err != nil {
+			return err
+		}
+		if room := space.Capacity() - max(pinned-p.pinned[dir], 0); need > room {
+			return fmt.Errorf("%w: the files take %s, and cache dir %s can keep %s of them; raise --max-size, free disk space or unpin something",
+				ErrNoFit, units.FormatSize(need), dir, units.FormatSize(room))
+		}
+	}
+	return nil
+}
+
+// Warm fetches what is missing, and tells progress of the bytes. failed hears of
+// each file that is not cached whole in the end, and is not called concurrently.
+func (p *Plan) Warm(ctx context.Context, progress func(bytes int64), failed func(error)) error {
+	var mu sync.Mutex
+	var group errgroup.Group
+	group.SetLimit(workers)
+	var mounts []Target
+	for _, f := range p.missing {
+		if len(mounts) == 0 || mounts[len(mounts)-1].Mount != f.Mount {
+			mounts = append(mounts, f.Target)
+		}
+		group.Go(func() error {
+			if err := f.warm(ctx, progress); err != nil && ctx.Err() == nil {
+				mu.Lock()
+				defer mu.Unlock()
+				failed(err)
+			}
+			return nil
+		})
+	}
+	_ = group.Wait() // failures are reported as they come
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return Apply(ctx, OpSync, mounts)
+}
+
+func (f Found) warm(ctx context.Context, progress func(int64)) error {
+	for off := int64(0); off < f.Size; off += piece {
+		now, err := f.ask(ctx, Request{Op: OpWarm, Off: off, Size: piece})
+		if err != nil {
+			return err
+		}
+		progress(max(now.Cached-f.Cached, 0))
+		if f.File = now; now.Cached < min(off+piece, now.Size) {
+			return fmt.Errorf("%s: the cache did not take all of it; it is full or failing, or the file is changing", f.Path)
+		} else if now.Cached == now.Size {
+			break
+		}
+	}
+	return nil
+}

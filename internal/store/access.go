@@ -1,0 +1,137 @@
+package store
+
+import (
+	"context"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+)
+
+// A Gate is the inside of a cookie.Cookie: how readers get at its data.
+type Gate struct {
+	// Begin waits for a look-up in progress. It fails only if ctx ends or the
+	// cookie is not in use.
+	Begin func(ctx context.Context) (Access, error)
+	// Created tells the cookie that its blob has a file now.
+	Created func()
+	Stats   *cachedir.Stats
+}
+
+// An Access is a reader's hold on an object as it was at one moment. Without a
+// blob, all is missing and nothing can be stored. No method outlasts a stall.
+type Access struct {
+	Size int64
+	// Generation changes whenever the content may have.
+	Generation uint64
+
+	blob  *Blob
+	edits uint64
+}
+
+// Access returns a hold on b, to be ended with End.
+func (b *Blob) Access(generation uint64) Access {
+	b.Hold()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return Access{Size: b.header.size, Generation: generation, blob: b, edits: b.edits}
+}
+
+// Clone returns a second hold, to be ended by itself.
+func (a Access) Clone() Access {
+	if a.blob != nil {
+		a.blob.Hold()
+	}
+	return a
+}
+
+// End gives up the hold.
+func (a Access) End() {
+	if a.blob != nil {
+		a.blob.Release()
+	}
+}
+
+// Extent returns the source of the byte at off, and where before limit that ends.
+func (a Access) Extent(off, limit int64) (Source, int64) {
+	if a.blob == nil {
+		return Missing, limit
+	}
+	return a.blob.extent(off, limit, a.Size)
+}
+
+// Complete reports whether the whole object is stored and trusted.
+func (a Access) Complete() bool { return a.blob != nil && a.blob.complete() }
+
+// Read fills p from a range that Extent called cached.
+func (a Access) Read(p []byte, off int64) error {
+	if a.blob == nil {
+		return ErrMiss
+	}
+	if a.blob.readResident(p, off) {
+		return nil
+	}
+	return a.readGuarded(p, off, a.blob.read)
+}
+
+// ReadRaw fills p from the file without asking the record. Holes read as zeros.
+func (a Access) ReadRaw(p []byte, off int64) error {
+	if a.blob == nil {
+		clear(p)
+		return nil
+	}
+	return a.readGuarded(p, off, a.blob.readRaw)
+}
+
+// readGuarded reads by way of its own buffer, because a read that is given up
+// on may still write to it.
+func (a Access) readGuarded(p []byte, off int64, read func([]byte, int64) error) error {
+	for len(p) > 0 {
+		buf, at := buffer.Get(min(len(p), buffer.Max)), off
+		err := a.guard(func() error { return read(buf.Bytes, at) }, buf.Release)
+		if cachedir.Abandoned(err) {
+			return err
+		}
+		n := copy(p, buf.Bytes)
+		buf.Release()
+		if err != nil {
+			return err
+		}
+		p, off = p[n:], off+int64(n)
+	}
+	return nil
+}
+
+func (a Access) guard(work func() error, abandoned func()) error {
+	return a.blob.shelf.root.Guard(cachedir.StallLimit, work, abandoned)
+}
+
+// Splice moves size bytes into an empty pipe. If it fails, it calls discard
+// once nothing uses the pipe any more.
+func (a Access) Splice(pipe int, off int64, size int, discard func()) error {
+	err := ErrMiss
+	if a.blob != nil {
+		err = a.guard(func() error { return a.blob.splice(pipe, off, size) }, discard)
+	}
+	if err != nil && !cachedir.Abandoned(err) {
+		discard()
+	}
+	return err
+}
+
+// Store adds whole granules that were fetched after the Access began. If the
+// object has changed since, it stores nothing. p must stay untouched if the
+// error is one that root.Abandoned reports.
+func (a Access) Store(p []byte, off int64) error {
+	if a.blob == nil {
+		return cachedir.ErrOutOfService
+	}
+	a = a.Clone()
+	err := a.blob.shelf.root.Guard(cachedir.StoreLimit, func() error { return a.blob.store(p, off, a.edits) }, a.End)
+	if !cachedir.Abandoned(err) {
+		a.End()
+	}
+	return err
+}
+
+// Storable reports whether a Store has a chance.
+func (a Access) Storable() bool { return a.blob != nil && a.blob.Usable() }

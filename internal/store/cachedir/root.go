@@ -1,0 +1,164 @@
+// Package cachedir is an open cache root: its folders, its space and its health.
+package cachedir
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+)
+
+// Config says which root to open, and how to use it.
+type Config struct {
+	Dir         string
+	Limits      usage.Limits
+	Rank        usage.Rank
+	VerifyReads bool
+	Log         *slog.Logger
+}
+
+// A Root is a cache root, open for one stretch of service. Once it has failed
+// it stays failed; recovery opens a new one.
+type Root struct {
+	Config
+	Service               *Service
+	Top, Cache, Graveyard *disk.File
+	Ledger                *usage.Ledger
+	// Tasks holds every goroutine that may touch the disk through this Root.
+	Tasks tasks.Group
+
+	owner     disk.Info // of Top
+	blockSize int64
+	lateCount bool
+	wake      *disk.File
+
+	ended chan struct{}
+	end   sync.Once
+	cause error // why it ended; set before ended is closed
+
+	releases releases
+	full     fullness
+}
+
+// Open opens the root, creating whatever it lacks.
+func Open(cfg Config, service *Service) (*Root, error) {
+	r := &Root{Config: cfg, Service: service, ended: make(chan struct{})}
+	if err := r.open(); err != nil {
+		r.closeFiles()
+		return nil, fmt.Errorf("cache dir %s: %w", cfg.Dir, err)
+	}
+	return r, nil
+}
+
+func (r *Root) open() (err error) {
+	if r.Top, err = disk.OpenRoot(r.Dir, true); err != nil {
+		return err
+	}
+	if r.owner, err = r.Top.Stat(); err != nil {
+		return err
+	}
+	formatted, err := CheckFormat(r.Top)
+	if err != nil {
+		return err
+	}
+	// A cache on a full disk must still open, or nothing could cull it.
+	if err := r.probe(); err != nil && (!formatted || !disk.IsFull(err)) {
+		return err
+	}
+	if !formatted {
+		if err := r.format(); err != nil {
+			return err
+		}
+	}
+	if r.Cache, err = r.ownFolder(layout.CacheDir); err != nil {
+		return err
+	}
+	if r.Graveyard, err = r.ownFolder(layout.GraveyardDir); err != nil {
+		return err
+	}
+	if err := r.Top.Mkfifo(layout.WakeFIFO); err != nil {
+		return err
+	}
+	if r.wake, err = r.Top.Open(layout.WakeFIFO, unix.O_RDWR); err != nil {
+		return err
+	}
+	if r.Ledger, err = usage.Join(r.Top, r.Limits, r.Rank); err != nil {
+		return err
+	}
+	return errors.Join(r.HandOver(layout.WakeFIFO), r.HandOver(layout.LedgerFile))
+}
+
+// ownFolder makes and opens cache/ or graveyard/.
+func (r *Root) ownFolder(name string) (*disk.File, error) {
+	made, err := r.Top.Mkdir(name)
+	if made {
+		err = r.HandOver(name)
+	}
+	if err != nil {
+		return nil, err
+	}
+	dir, err := r.Top.OpenDir(name)
+	if err != nil {
+		return nil, err
+	}
+	info, err := dir.Stat()
+	if me := os.Geteuid(); err == nil && me != 0 && int(info.UID) != me {
+		err = fmt.Errorf("%s/ belongs to user %d; choose a cache dir of your own: %w", name, info.UID, fs.ErrPermission)
+	}
+	if err != nil {
+		dir.Close()
+		return nil, err
+	}
+	return dir, nil
+}
+
+// HandOver gives one of our entries in the root to the root's owner, so that a
+// daemon run by the superuser does not lock that user's mounts out.
+func (r *Root) HandOver(name string) error {
+	if os.Geteuid() != 0 || r.owner.UID == 0 {
+		return nil
+	}
+	return r.Top.Chown(name, r.owner.UID, r.owner.GID)
+}
+
+// Owner returns the user that the root belongs to.
+func (r *Root) Owner() uint32 { return r.owner.UID }
+
+// Close ends the service, waits for the tasks and closes the root. It blocks
+// for as long as the disk does.
+func (r *Root) Close() error {
+	healthy := r.Healthy()
+	r.Fail(ErrWithdrawn)
+	r.releases.stop()
+	<-r.Tasks.Idle()
+	var err error
+	if healthy {
+		r.recordReleases()
+		// What the ledger counts must be durable before it says that we left in order.
+		if err = r.Cache.Sync(); err == nil {
+			err = r.Ledger.Leave()
+		}
+	}
+	r.closeFiles()
+	return err
+}
+
+func (r *Root) closeFiles() {
+	if r.Ledger != nil {
+		r.Ledger.Close()
+	}
+	for _, f := range []*disk.File{r.wake, r.Graveyard, r.Cache, r.Top} {
+		if f != nil {
+			f.Close()
+		}
+	}
+}

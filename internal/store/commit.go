@@ -1,0 +1,231 @@
+package store
+
+import (
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
+)
+
+const (
+	// syncers is how many syncs run at once. The journal and the device merge them.
+	syncers = 16
+	// sealAge backdates the sealed mtime, so that any later write changes it
+	// however coarse the filesystem's clock is.
+	sealAge = 2 * time.Second
+)
+
+// A draft is a blob as it was when its commit began. Stores go on meanwhile.
+type draft struct {
+	blob           *Blob
+	file           *disk.File
+	place          place
+	header         header
+	edition        uint64
+	edits, changes uint64
+	record         []byte
+	unsynced       usage.Amount
+	err            error
+}
+
+// Commit makes all that is stored durable, and visible to the next look-up.
+func (s *Shelf) Commit() error { return s.commitQueued(nil, cachedir.SlowLimit/2) }
+
+// commitQueued commits a batch: data durable, then xattrs, then the link, then
+// those durable. No record ever lists a granule that a power cut can take away.
+//
+// A large local write that is not hashed within hashTime is left for the next batch.
+func (s *Shelf) commitQueued(only func(*Blob) bool, hashTime time.Duration) error {
+	s.committing.Lock()
+	defer s.committing.Unlock()
+	batch := s.takeQueue(only)
+	defer s.finish(batch)
+
+	var drafts []*draft
+	deadline := time.Now().Add(hashTime)
+	for _, b := range batch {
+		if d := b.draft(deadline); d != nil {
+			d.file.StartSync()
+			drafts = append(drafts, d)
+		}
+	}
+	s.inParallel(drafts, func(d *draft) error { return d.file.SyncData() })
+	if s.root.CountsLate() && len(drafts) > 0 {
+		_ = s.root.Check(s.dir.SyncFilesystem())
+	}
+	for _, d := range drafts {
+		s.root.Record(usage.Change{Landed: d.unsynced})
+		if d.err == nil {
+			d.err = d.publish()
+		}
+	}
+	var fanSynced [layout.Fans]atomic.Bool
+	s.inParallel(drafts, func(d *draft) error {
+		if err := d.file.Sync(); err != nil || fanSynced[d.place.fan].Swap(true) {
+			return err
+		}
+		return s.syncFan(d.place.fan)
+	})
+
+	var failure error
+	for _, d := range drafts {
+		if d.err != nil && !errors.Is(d.err, ErrSuperseded) {
+			// A failed sync marks the pages clean, so a second one would lie.
+			_ = s.root.Check(d.err)
+			d.blob.Discard()
+			failure = d.err
+		}
+	}
+	return failure
+}
+
+func (s *Shelf) inParallel(drafts []*draft, step func(*draft) error) {
+	var group errgroup.Group
+	group.SetLimit(syncers)
+	for _, d := range drafts {
+		if d.err == nil && !s.root.Healthy() {
+			d.err = cachedir.ErrOutOfService
+		}
+		if d.err == nil {
+			group.Go(func() error {
+				d.err = step(d)
+				return nil
+			})
+		}
+	}
+	_ = group.Wait() // errors are in the drafts
+}
+
+// draft returns what to commit, or nil if there is nothing.
+func (b *Blob) draft(deadline time.Time) *draft {
+	if b.hashEdited(deadline) != nil {
+		return nil
+	}
+	b.change.Lock() // so that no store or edit is half done
+	defer b.change.Unlock()
+	b.mu.Lock()
+	if b.dead || b.file == nil || b.header.dirty || b.saved == b.changes || b.granules.count[edited] > 0 {
+		b.mu.Unlock()
+		return nil // an edit that came in between ends in an Update, which queues b again
+	}
+	d := &draft{
+		blob: b, file: b.file, place: b.place, header: b.header, edition: b.edition,
+		edits: b.edits, changes: b.changes, record: draftRecord(b.place.key, &b.granules),
+	}
+	b.mu.Unlock()
+	d.unsynced = b.account.takeUnsynced()
+	return d
+}
+
+// hashEdited hashes the granules that were written locally.
+func (b *Blob) hashEdited(deadline time.Time) error {
+	b.mu.Lock()
+	var todo []int64
+	if !b.dead && !b.header.dirty && b.granules.count[edited] > 0 {
+		for i, g := range b.granules.all() {
+			if g.status == edited {
+				todo = append(todo, i)
+			}
+		}
+	}
+	edits := b.edits
+	b.mu.Unlock()
+	for _, i := range todo {
+		if time.Now().After(deadline) {
+			b.shelf.enqueue(b)
+			return ErrSuperseded
+		}
+		if err := b.hashGranule(i, edits); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *Blob) hashGranule(i int64, edits uint64) error {
+	b.change.Lock()
+	defer b.change.Unlock()
+	b.mu.Lock()
+	file, size, stale := b.file, b.header.size, b.dead || b.edits != edits
+	b.mu.Unlock()
+	if stale {
+		return ErrSuperseded
+	}
+	start, end := span(i, size)
+	content := buffer.Get(int(end - start))
+	defer content.Release()
+	if err := file.Read(content.Bytes, start); err != nil {
+		return b.readFailed(err)
+	}
+	hash := xxhash.Sum64(content.Bytes)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.granules.set(i, granule{hash, good})
+	return nil
+}
+
+// publish writes the xattrs and gives the blob its name.
+func (d *draft) publish() error {
+	b, s := d.blob, d.blob.shelf
+	b.change.Lock()
+	defer b.change.Unlock()
+	if err := b.checkSeal(); err != nil && !errors.Is(err, ErrMiss) {
+		return err
+	}
+	b.mu.Lock()
+	stale := b.dead || b.edits != d.edits || b.place != d.place
+	quiet, was := b.changes == d.changes, b.onDisk
+	b.mu.Unlock()
+	if stale {
+		return ErrSuperseded
+	} else if !s.root.Healthy() {
+		return cachedir.ErrOutOfService
+	}
+
+	var sealed seal
+	var err error
+	if quiet { // or else the file already holds more than was synced
+		if sealed, err = d.sealFile(); err != nil {
+			return err
+		}
+	}
+	now, err := d.writeMetadata(was, finishRecord(d.record, sealed, d.header, d.edition))
+	info, statErr := d.file.Stat()
+	if statErr == nil {
+		b.account.committed(s.root, info.Allocated)
+		statErr = s.mark(d.file, d.place.key, info)
+	}
+	if err = errors.Join(err, statErr); err != nil {
+		return err
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.onDisk, b.saved = now, d.changes
+	if quiet {
+		b.seal = sealed
+	}
+	return nil
+}
+
+func (d *draft) sealFile() (seal, error) {
+	b := d.blob
+	b.mu.Lock()
+	sealed, lastUse := b.seal, b.lastUse
+	b.mu.Unlock()
+	if sealed != (seal{}) {
+		return sealed, nil
+	}
+	if err := d.file.SetTimes(lastUse, time.Now().Add(-sealAge)); err != nil {
+		return seal{}, err
+	}
+	info, err := d.file.Stat()
+	return sealOf(info), err
+}

@@ -1,0 +1,137 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+
+	"github.com/cespare/xxhash/v2"
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+)
+
+// What Inspect and Verify can find wrong with a blob.
+var (
+	ErrBad        = errors.New("bad object")
+	ErrUnfinished = errors.New("a local write was not finished")
+)
+
+// A Snapshot is what a blob's xattrs say, read by a process that need not own it.
+type Snapshot struct {
+	Key    string
+	Size   int64
+	file   *disk.File
+	record record
+}
+
+// Inspect reads the header and the record of file, which is name in the fan
+// folder dir.
+func Inspect(dir, file *disk.File, name string) (*Snapshot, error) {
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	h, err := readHeader(file, info)
+	var rec record
+	if err == nil {
+		_, rec, err = readRecord(file, h, dir, layout.CompanionName(name))
+	}
+	switch at := placeOf(rec.key); {
+	case errors.Is(err, unfit(cachedir.MissDirty)):
+		return nil, ErrUnfinished
+	case errors.Is(err, unfit(cachedir.MissRecord)):
+		return nil, fmt.Errorf("%w: its header or record is lost or damaged", ErrBad)
+	case err != nil:
+		return nil, err
+	case at.name != name || at.folder() != path.Base(dir.Path()):
+		return nil, fmt.Errorf("%w: it holds the data of another key", ErrBad)
+	}
+	return &Snapshot{rec.key, h.size, file, rec}, nil
+}
+
+// Verify compares each granule with its hash, and tells read of the bytes.
+func (s *Snapshot) Verify(ctx context.Context, read func(bytes int64)) error {
+	buf := buffer.Get(Granule)
+	defer buf.Release()
+	for i, g := range s.record.granules.all() {
+		start, end := span(i, s.Size)
+		switch err := s.file.Read(buf.Bytes[:end-start], start); {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case disk.IsExhausted(err):
+			return err
+		case err != nil:
+			return fmt.Errorf("%w: %w", ErrBad, err)
+		case xxhash.Sum64(buf.Bytes[:end-start]) != g.hash:
+			return fmt.Errorf("%w: bytes %d to %d do not match their hash", ErrBad, start, end)
+		}
+		read(end - start)
+	}
+	return nil
+}
+
+// EachKey calls fn with the key of each committed blob.
+func (s *Shelf) EachKey(fn func(key string) error) error {
+	for fan := range layout.Fans {
+		dir, err := s.dir.OpenDir(layout.FanName(fan))
+		if err == nil {
+			err = dir.Each(func(name string) error {
+				if key, ok := keyOf(dir, name); ok {
+					return fn(key)
+				}
+				return nil
+			})
+			dir.Close()
+		}
+		if err = ignoreMissing(err); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func keyOf(dir *disk.File, name string) (key string, ok bool) {
+	if key, ok = layout.KeyOf(name); ok || name[0] != 'T' {
+		return key, ok
+	}
+	file, err := dir.Open(name, unix.O_RDONLY)
+	if err != nil {
+		return "", false
+	}
+	defer file.Close()
+	snapshot, err := Inspect(dir, file, name)
+	if err != nil {
+		return "", false
+	}
+	return snapshot.Key, true
+}
+
+// Held returns how many bytes of one version of an object are cached. Unlike a
+// look-up, it discards nothing and does not count as a use.
+func (s *Shelf) Held(key, aux string, size int64) (held int64, _ error) {
+	want := header{size: size, aux: aux}
+	b, err := s.adopt(key, want)
+	if b != nil {
+		defer b.Release()
+	} else if err == nil && s.doomed.get(key) == nil {
+		if b, err = s.load(placeOf(key), want); b != nil {
+			defer b.file.Close()
+		}
+	}
+	if _, ok := errors.AsType[unfit](err); ok || b == nil && err == nil {
+		return 0, nil
+	}
+	for off := int64(0); off < size && err == nil; {
+		source, end := b.extent(off, size, size)
+		if source != Missing {
+			held += end - off
+		}
+		off = end
+	}
+	return held, err
+}

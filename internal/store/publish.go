@@ -1,0 +1,160 @@
+package store
+
+import (
+	"errors"
+	"io/fs"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
+)
+
+// maxInline is the largest record to try in an xattr. ext4 gives all of a
+// file's xattrs one block.
+const maxInline = 3000
+
+// writeMetadata takes the xattrs, the name and the companion from was to the draft.
+func (d *draft) writeMetadata(was stored, record []byte) (stored, error) {
+	now := stored{d.header, stub{recordInline, d.edition}}
+	named := was.stub != stub{}
+	if !named || was.header != d.header {
+		if err := d.file.SetXattr(layout.CoherencyXattr, d.header.encode()); err != nil {
+			return now, err
+		}
+	}
+	err := error(unix.E2BIG)
+	if len(record) <= maxInline && was.stub.where != recordCompanion {
+		err = d.file.SetXattr(layout.RecordXattr, append(now.stub.encode(), record...))
+	}
+	if !disk.IsFull(err) && !errors.Is(err, unix.E2BIG) && !errors.Is(err, unix.ERANGE) {
+		if err == nil && !named {
+			err = d.link()
+		}
+		return now, err
+	}
+
+	now.stub.where = recordCompanion
+	var steps []func() error
+	writeStub := func() error { return d.file.SetXattr(layout.RecordXattr, now.stub.encode()) }
+	writeRecord := func() error { return d.writeCompanion(record) }
+	switch {
+	case !named: // the companion comes last, so that it is never an orphan
+		steps = append(steps, writeStub, d.link, writeRecord)
+	case now.stub != was.stub: // it comes first, so that the blob is never without a record
+		steps = append(steps, writeRecord, writeStub)
+	default:
+		steps = append(steps, writeRecord)
+	}
+	for _, step := range steps {
+		if err := step(); err != nil {
+			return now, err
+		}
+	}
+	return now, nil
+}
+
+// naming runs add, which adds a name to the blob's fan folder, unless the blob
+// has been invalidated.
+func (d *draft) naming(add func() error) error {
+	s := d.blob.shelf
+	s.fans[d.place.fan].Lock()
+	defer s.fans[d.place.fan].Unlock()
+	if !d.blob.Usable() {
+		return ErrSuperseded
+	}
+	return s.growing(d.place, add)
+}
+
+func (d *draft) link() error {
+	s := d.blob.shelf
+	return d.naming(func() error {
+		err := s.link(d.file, d.place.path())
+		if err == nil {
+			d.blob.account.linked(s.root)
+		}
+		return err
+	})
+}
+
+// writeCompanion replaces the companion in one step.
+func (d *draft) writeCompanion(record []byte) error {
+	s, at := d.blob.shelf, d.place
+	file, err := s.temp(at)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if err := errors.Join(file.Share(), file.Write(record, 0)); err != nil {
+		return err
+	}
+	if err := file.SyncData(); err != nil {
+		return err
+	}
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	return d.naming(func() error { return s.replace(file, info, at.folder()+"/"+layout.SpareName, at.companion()) })
+}
+
+// link names file path, in place of whatever is there.
+func (s *Shelf) link(file *disk.File, path string) error {
+	err := s.dir.Link(file, path)
+	if !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	freed, err := s.remove(path)
+	if err != nil {
+		return err
+	}
+	s.recordFreed(freed)
+	return s.dir.Link(file, path)
+}
+
+// inFan runs fn, which needs the fan folder of at. The stock daemon removes a
+// fan folder that is empty without asking, so that is made again if need be. The
+// ledger never heard that it went.
+func (s *Shelf) inFan(at place, fn func() error) error {
+	for attempt := 0; ; attempt++ {
+		// O_TMPFILE in a folder that is being removed gives EPERM.
+		if err := fn(); attempt == 2 || !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.EPERM) {
+			return err
+		}
+		if _, err := s.dir.Mkdir(at.folder()); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *Shelf) temp(at place) (file *disk.File, err error) {
+	err = s.inFan(at, func() (err error) {
+		file, err = s.dir.Temp(at.folder())
+		return err
+	})
+	return file, err
+}
+
+// growing runs add, and counts what the fan folder grows by.
+func (s *Shelf) growing(at place, add func() error) error {
+	var before disk.Info
+	err := s.inFan(at, func() (err error) {
+		if before, err = s.dir.StatName(at.folder()); err != nil {
+			return err
+		}
+		return add()
+	})
+	if err != nil {
+		return err
+	}
+	after, err := s.dir.StatName(at.folder())
+	if err == nil {
+		s.root.Record(usage.Change{Named: usage.Amount{Bytes: after.Allocated - before.Allocated}})
+	}
+	return err
+}
+
+func (s *Shelf) recordFreed(freed usage.Amount) {
+	s.root.Record(usage.Change{Named: usage.Amount{}.Minus(freed)})
+}

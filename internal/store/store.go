@@ -1,0 +1,120 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
+)
+
+// withSpace runs write under b.change, with room reserved for size more bytes.
+func (b *Blob) withSpace(size int64, patience time.Duration, write func() error) error {
+	r := b.shelf.root
+	deposit := b.account.depositDue(r, size)
+	// A block may be begun at either end, and one more go to the extent tree.
+	want := deposit.Plus(usage.Amount{Bytes: size + 3*r.BlockSize()})
+	if !b.HasFile() {
+		if err := b.shelf.admit(patience); err != nil {
+			return err
+		}
+		want.Files = 1
+	}
+	if err := r.Reserve(want, patience); err != nil {
+		return r.Check(err)
+	}
+	b.change.Lock()
+	defer b.change.Unlock()
+	err := write()
+	if !errors.Is(err, ErrSuperseded) {
+		_ = r.Check(err)
+	}
+	b.mu.Lock()
+	file := b.file
+	b.mu.Unlock()
+	return errors.Join(err, r.Check(b.account.wrote(r, file, want, deposit)))
+}
+
+// writable returns the file, ready to be changed. The caller holds b.change.
+func (b *Blob) writable() (*disk.File, error) {
+	// The next commit seals whatever is there, so this is the last chance to
+	// notice that something else has been at the file.
+	if err := b.checkSeal(); err != nil && !errors.Is(err, ErrMiss) {
+		return nil, err
+	}
+	b.mu.Lock()
+	file, at, size := b.file, b.place, b.header.size
+	b.seal = seal{}
+	b.changes++
+	b.mu.Unlock()
+	if file != nil {
+		return file, nil
+	}
+	file, err := b.shelf.temp(at)
+	if err != nil {
+		return nil, err
+	}
+	if err = file.Share(); err == nil {
+		err = file.Truncate(size)
+	}
+	if err != nil {
+		file.Close()
+		return nil, err
+	}
+	b.mu.Lock()
+	b.file = file
+	b.mu.Unlock()
+	return file, nil
+}
+
+// store adds fetched granules, unless b was edited since edits was read.
+func (b *Blob) store(p []byte, off int64, edits uint64) error {
+	hashes := make([]uint64, granulesIn(int64(len(p))))
+	for i := range hashes {
+		start, end := span(int64(i), int64(len(p)))
+		hashes[i] = xxhash.Sum64(p[start:end])
+	}
+	return b.withSpace(int64(len(p)), cachedir.CullPatience, func() error {
+		b.mu.Lock()
+		stale, size := b.dead || b.edits != edits, b.header.size
+		b.mu.Unlock()
+		if stale {
+			return ErrSuperseded
+		}
+		if end := off + int64(len(p)); off%Granule != 0 || end > size || end%Granule != 0 && end != size {
+			return fmt.Errorf("bytes %d to %d are not whole granules: %w", off, end, ErrSuperseded)
+		}
+		for next := off; next < off+int64(len(p)); {
+			source, end := b.extent(next, off+int64(len(p)), size)
+			if source == Missing { // what is there may be in a reader's hands
+				if err := b.fill(p[next-off:end-off], next, hashes[(next-off)>>granuleShift:]); err != nil {
+					return err
+				}
+			}
+			next = end
+		}
+		return nil
+	})
+}
+
+func (b *Blob) fill(p []byte, off int64, hashes []uint64) error {
+	file, err := b.writable()
+	if err != nil {
+		return err
+	}
+	if err := file.Write(p, off); err != nil {
+		return err
+	}
+	b.mu.Lock()
+	for i := range granulesIn(int64(len(p))) {
+		b.granules.set(off>>granuleShift+i, granule{hashes[i], good})
+	}
+	b.changes++
+	b.mu.Unlock()
+	b.shelf.enqueue(b)
+	return nil
+}

@@ -1,0 +1,80 @@
+package usage
+
+import (
+	"errors"
+	"fmt"
+)
+
+// ErrLimits is wrapped by the error for limits that make no sense.
+var ErrLimits = errors.New("invalid limits")
+
+// MinMaxSize is the smallest cap: a volume's empty folders take 1 MiB, and so may one store.
+const MinMaxSize = 4 << 20
+
+// Marks are three watermarks, in percent of a filesystem that is free.
+type Marks struct{ Run, Cull, Stop int }
+
+// Limits bound a cache root.
+type Limits struct {
+	Blocks, Files Marks
+	MaxSize       int64 // 0 for no cap
+}
+
+// DefaultLimits returns the kernel's defaults.
+func DefaultLimits() Limits {
+	marks := Marks{Run: 7, Cull: 5, Stop: 1}
+	return Limits{Blocks: marks, Files: marks}
+}
+
+// Validate returns an ErrLimits that names the limits at fault, or nil.
+func (l Limits) Validate() error {
+	if l.MaxSize != 0 && l.MaxSize < MinMaxSize {
+		return fmt.Errorf("%w: a size cap of %d bytes holds nothing; use 4MiB or more, or 0 for no cap", ErrLimits, l.MaxSize)
+	}
+	if err := l.Blocks.validate("b"); err != nil {
+		return err
+	}
+	return l.Files.validate("f")
+}
+
+func (m Marks) validate(kind string) error {
+	if 0 <= m.Stop && m.Stop < m.Cull && m.Cull < m.Run && m.Run < 100 {
+		return nil
+	}
+	return fmt.Errorf("%w: need 0 <= %[2]sstop < %[2]scull < %[2]srun < 100, have %[3]d%%, %[4]d%% and %[5]d%%",
+		ErrLimits, kind, m.Stop, m.Cull, m.Run)
+}
+
+func (m Marks) stricter(o Marks) Marks {
+	return Marks{max(m.Run, o.Run), max(m.Cull, o.Cull), max(m.Stop, o.Stop)}
+}
+
+// A Rank says whose limits win. Among equals, the strictest do.
+type Rank uint8
+
+// The ranks, lowest first.
+const (
+	Guest    Rank = iota + 1 // a tool that brings no limits of its own
+	Client                   // a mount or library client
+	Operator                 // set through the control socket
+	Daemon
+)
+
+// inForce works out the limits that all members obey. A rank that sets no cap
+// leaves the cap to the ranks below it.
+func inForce(members []member) Limits {
+	limits := DefaultLimits()
+	var marksRank, capRank Rank
+	for _, m := range members {
+		switch {
+		case m.rank > marksRank:
+			marksRank, limits.Blocks, limits.Files = m.rank, m.limits.Blocks, m.limits.Files
+		case m.rank == marksRank:
+			limits.Blocks, limits.Files = limits.Blocks.stricter(m.limits.Blocks), limits.Files.stricter(m.limits.Files)
+		}
+		if size := m.limits.MaxSize; size > 0 && (m.rank > capRank || m.rank == capRank && size < limits.MaxSize) {
+			capRank, limits.MaxSize = m.rank, size
+		}
+	}
+	return limits
+}

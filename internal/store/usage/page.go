@@ -1,0 +1,153 @@
+package usage
+
+import "encoding/binary"
+
+const (
+	magic      = "CFGOuse1"
+	pageSize   = 8192
+	headSize   = 128
+	memberSize = 48
+	// MaxMembers is how many processes can share a root.
+	MaxMembers = (pageSize - headSize) / memberSize
+	// plausible bounds every count, so that sums of damaged ones cannot overflow.
+	plausible = 1 << 55
+)
+
+// An Amount is disk space and inodes.
+type Amount struct{ Bytes, Files int64 }
+
+// Plus returns the sum of a and b.
+func (a Amount) Plus(b Amount) Amount { return Amount{a.Bytes + b.Bytes, a.Files + b.Files} }
+
+// Minus returns a less b.
+func (a Amount) Minus(b Amount) Amount { return Amount{a.Bytes - b.Bytes, a.Files - b.Files} }
+
+// AtLeast returns the larger of a and b in each measure.
+func (a Amount) AtLeast(b Amount) Amount { return Amount{max(a.Bytes, b.Bytes), max(a.Files, b.Files)} }
+
+// AtMost returns the smaller of a and b in each measure.
+func (a Amount) AtMost(b Amount) Amount { return Amount{min(a.Bytes, b.Bytes), min(a.Files, b.Files)} }
+
+// A member is one process's part of the page.
+type member struct {
+	slot     int
+	rank     Rank // 0 for a free slot
+	culls    bool // it is the keeper, and removes objects
+	limits   Limits
+	unnamed  int64  // bytes in files that have no name, and go when it dies
+	inFlight Amount // promised to writes that statfs may not show yet
+}
+
+// A page is the content of the ledger file.
+type page struct {
+	named    Amount // all that has a name under cache/ and graveyard/
+	added    Amount // running sum of the increases of named; wraps
+	released Amount // running sum of blobs that went out of use; wraps
+	wanted   Amount // the largest reservation refused since the last round of culling
+	doubts   int64  // reasons to recount that came up since the last count
+	starved  bool   // the keeper finds nothing to cull
+	members  []member
+}
+
+type decoder struct{ rest []byte }
+
+func (d *decoder) int() int64 {
+	v := binary.BigEndian.Uint64(d.rest)
+	d.rest = d.rest[8:]
+	return int64(v)
+}
+
+func (d *decoder) count() int64   { return min(max(d.int(), 0), plausible) }
+func (d *decoder) amount() Amount { return Amount{d.count(), d.count()} }
+func (d *decoder) sum() Amount    { return Amount{d.int(), d.int()} }
+
+// decode accepts any bytes: what makes no sense becomes a reason to recount.
+func (p *page) decode(raw *[pageSize]byte) {
+	*p = page{members: p.members[:0]}
+	if string(raw[:len(magic)]) != magic {
+		p.doubts = 1
+		return
+	}
+	d := decoder{raw[len(magic):]}
+	p.named, p.added, p.released, p.wanted = d.amount(), d.sum(), d.sum(), d.amount()
+	p.doubts, p.starved = d.count(), d.int() != 0
+	for slot := range MaxMembers {
+		b := raw[headSize+slot*memberSize:]
+		if b[0] == 0 {
+			continue
+		}
+		d := decoder{b[8:]}
+		m := member{slot: slot, rank: Rank(b[0]), culls: b[7] != 0, limits: Limits{
+			Blocks:  Marks{int(b[1]), int(b[2]), int(b[3])},
+			Files:   Marks{int(b[4]), int(b[5]), int(b[6])},
+			MaxSize: d.int(),
+		}}
+		m.unnamed, m.inFlight = d.count(), d.amount()
+		if m.rank > Daemon || m.limits.Validate() != nil {
+			p.doubts++
+			continue
+		}
+		p.members = append(p.members, m)
+	}
+}
+
+func (p *page) encode(raw *[pageSize]byte) {
+	clear(raw[:])
+	putInts(raw[copy(raw[:], magic):], p.named.Bytes, p.named.Files, p.added.Bytes, p.added.Files,
+		p.released.Bytes, p.released.Files, p.wanted.Bytes, p.wanted.Files, p.doubts, int64(flag(p.starved)))
+	for _, m := range p.members {
+		b := raw[headSize+m.slot*memberSize:]
+		blocks, files := m.limits.Blocks, m.limits.Files
+		copy(b, []byte{
+			byte(m.rank), byte(blocks.Run), byte(blocks.Cull), byte(blocks.Stop),
+			byte(files.Run), byte(files.Cull), byte(files.Stop), flag(m.culls),
+		})
+		putInts(b[8:], m.limits.MaxSize, m.unnamed, m.inFlight.Bytes, m.inFlight.Files)
+	}
+}
+
+func flag(set bool) byte {
+	if set {
+		return 1
+	}
+	return 0
+}
+
+func putInts(b []byte, values ...int64) {
+	for i, v := range values {
+		binary.BigEndian.PutUint64(b[8*i:], uint64(v))
+	}
+}
+
+// A Tally is the state of the ledger at one moment.
+type Tally struct {
+	Limits   Limits // in force
+	Named    Amount
+	Unnamed  int64
+	InFlight Amount
+	Released Amount // a running sum: only differences mean anything
+	Wanted   Amount // what a writer is waiting for
+	Culled   bool   // there is a keeper that culls
+	Starved  bool
+	added    Amount
+	doubts   int64
+}
+
+// Used returns the bytes that count against the cap.
+func (t Tally) Used() int64 { return t.Named.Bytes + t.Unnamed + t.InFlight.Bytes }
+
+// InDoubt reports whether Named needs a recount, as it does after a crash.
+func (t Tally) InDoubt() bool { return t.doubts > 0 }
+
+func (p *page) tally() Tally {
+	t := Tally{
+		Limits: inForce(p.members), Named: p.named, Released: p.released, Wanted: p.wanted,
+		Starved: p.starved, added: p.added, doubts: p.doubts,
+	}
+	for _, m := range p.members {
+		t.Unnamed += m.unnamed
+		t.Culled = t.Culled || m.culls
+		t.InFlight = t.InFlight.Plus(m.inFlight)
+	}
+	return t
+}
