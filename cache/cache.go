@@ -224,9 +224,9 @@ func (c *Cache) Usage() (Usage, error) {
 	if r == nil {
 		return Usage{}, ErrOutOfService
 	}
-	var t usage.Tally
+	var t usage.Totals
 	err := r.Guard(cachedir.StallLimit, func() (err error) {
-		t, err = r.Ledger.Tally()
+		t, err = r.Ledger.Totals()
 		return r.Check(err)
 	}, nil)
 	if err != nil {

@@ -46,10 +46,10 @@ func (l Limits) Validate() error { return l.internal().Validate() }
 func (l Limits) internal() usage.Limits {
 	limits := usage.DefaultLimits()
 	if l.Blocks != (Watermarks{}) {
-		limits.Blocks = usage.Marks(l.Blocks)
+		limits.Blocks = usage.Watermarks(l.Blocks)
 	}
 	if l.Files != (Watermarks{}) {
-		limits.Files = usage.Marks(l.Files)
+		limits.Files = usage.Watermarks(l.Files)
 	}
 	limits.MaxSize = l.MaxSize
 	return limits

@@ -53,7 +53,7 @@ func (c *Cookie) delete(key string, durable bool) {
 			if err != nil {
 				return err
 			}
-			return shelf.Purge(key, durable)
+			return shelf.Delete(key, durable)
 		}, nil)
 	}
 }

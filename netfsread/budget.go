@@ -13,9 +13,9 @@ import (
 
 const (
 	defaultBudgetSize = 64 << 20
-	// payPatience is how long a reader waits for stores to free memory. After
+	// reservePatience is how long a reader waits for stores to free memory. After
 	// that the disk counts as too slow, and fills are dropped until one ends.
-	payPatience = time.Second
+	reservePatience = time.Second
 	// keptGrace is how long read-ahead that could not be stored, and has not
 	// been read, is safe from other read-ahead.
 	keptGrace = 5 * time.Second
@@ -24,21 +24,21 @@ const (
 var defaultBudget = sync.OnceValue(func() *Budget { return NewBudget(defaultBudgetSize) })
 
 // A Budget bounds the memory that the Readers which share it hold in fetched
-// bytes: in flight, waiting to be stored, or kept because they could not be.
+// bytes: under way, waiting to be stored, or kept because they could not be.
 // A read that is waiting may exceed it by the granules that it needs.
 type Budget struct {
 	limit int
 	freed tasks.Signal
 
-	mu        sync.Mutex // guards the rest, and the flights
+	mu        sync.Mutex // guards the rest, and the fetches
 	used      int
 	congested bool
-	flights   map[slot]*flight
-	kept      list.List // of *flight that were not stored, oldest first
+	fetches   map[granuleID]*fetch
+	kept      list.List // of *fetch that were not stored, oldest first
 }
 
-// A slot is one granule of one version.
-type slot struct {
+// A granuleID is one granule of one version.
+type granuleID struct {
 	file  version
 	start int64
 }
@@ -46,15 +46,15 @@ type slot struct {
 // NewBudget returns a budget of size bytes, and at least 2 MiB. Read-ahead may
 // take three quarters of it, and one stream a half.
 func NewBudget(size int) *Budget {
-	return &Budget{limit: max(size, 2*maxFlight), flights: map[slot]*flight{}}
+	return &Budget{limit: max(size, 2*maxFetch), fetches: map[granuleID]*fetch{}}
 }
 
-// takeLocked pays for f if that leaves use within ceiling. To make room it
-// drops kept flights: any for a waiting reader, else those that had their chance.
-func (b *Budget) takeLocked(f *flight, ceiling int, urgent bool) bool {
+// reserveLocked reserves memory for f if that leaves use within ceiling. To make room it
+// drops kept fetches: any for a waiting reader, else those that had their chance.
+func (b *Budget) reserveLocked(f *fetch, ceiling int, urgent bool) bool {
 	cost := buffer.Cost(int(f.end - f.start))
 	for e := b.kept.Front(); e != nil && b.used+cost > ceiling; {
-		old, _ := e.Value.(*flight)
+		old, _ := e.Value.(*fetch)
 		if e = e.Next(); urgent || old.read || time.Since(old.keptAt) > keptGrace {
 			b.unlistLocked(old)
 		}
@@ -67,20 +67,20 @@ func (b *Budget) takeLocked(f *flight, ceiling int, urgent bool) bool {
 	return true
 }
 
-// pay reports whether f is within the budget, after a short wait if need be.
-func (b *Budget) pay(ctx context.Context, f *flight) bool {
+// reserve reports whether f is within the budget, after a short wait if need be.
+func (b *Budget) reserve(ctx context.Context, f *fetch) bool {
 	var timeout <-chan time.Time
 	for {
 		b.mu.Lock()
-		paid, congested := f.cost > 0 || b.takeLocked(f, b.limit, true), b.congested
-		if paid || congested {
+		reserved, congested := f.cost > 0 || b.reserveLocked(f, b.limit, true), b.congested
+		if reserved || congested {
 			b.mu.Unlock()
-			return paid
+			return reserved
 		}
 		freed := b.freed.Next()
 		b.mu.Unlock()
 		if timeout == nil {
-			timeout = time.After(payPatience)
+			timeout = time.After(reservePatience)
 		}
 		select {
 		case <-freed:
@@ -95,27 +95,27 @@ func (b *Budget) pay(ctx context.Context, f *flight) bool {
 	}
 }
 
-func (f *flight) slots(yield func(slot) bool) {
-	for start := f.start; start < f.end && yield(slot{f.file, start}); {
+func (f *fetch) granules(yield func(granuleID) bool) {
+	for start := f.start; start < f.end && yield(granuleID{f.file, start}); {
 		start += min(store.Granule, f.end-start)
 	}
 }
 
-func (b *Budget) listLocked(f *flight) {
+func (b *Budget) listLocked(f *fetch) {
 	f.listed = true
 	f.refs++
-	for s := range f.slots {
-		b.flights[s] = f
+	for s := range f.granules {
+		b.fetches[s] = f
 	}
 }
 
-func (b *Budget) unlistLocked(f *flight) {
+func (b *Budget) unlistLocked(f *fetch) {
 	if !f.listed {
 		return
 	}
 	f.listed = false
-	for s := range f.slots {
-		delete(b.flights, s)
+	for s := range f.granules {
+		delete(b.fetches, s)
 	}
 	if f.kept != nil {
 		b.kept.Remove(f.kept)
@@ -126,17 +126,17 @@ func (b *Budget) unlistLocked(f *flight) {
 
 // keepLocked holds on to bytes that the cache did not take, so that a full
 // cache costs neither read-ahead nor a fetch for each small read.
-func (b *Budget) keepLocked(f *flight) {
+func (b *Budget) keepLocked(f *fetch) {
 	f.kept, f.keptAt = b.kept.PushBack(f), time.Now()
 	b.congested = false
 	b.freed.Broadcast()
 }
 
-func (b *Budget) releaseLocked(f *flight) {
+func (b *Budget) releaseLocked(f *fetch) {
 	if f.refs--; f.refs > 0 {
 		return
 	}
-	if !f.lent {
+	if !f.bufInUse {
 		f.buf.Release()
 	}
 	if f.cost > 0 {
@@ -146,11 +146,11 @@ func (b *Budget) releaseLocked(f *flight) {
 	}
 }
 
-// forget takes the flights that match out of the table.
-func (b *Budget) forget(match func(*flight) bool) {
+// forget takes the fetches that match out of the table.
+func (b *Budget) forget(match func(*fetch) bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	for _, f := range b.flights {
+	for _, f := range b.fetches {
 		if match(f) {
 			b.unlistLocked(f)
 		}

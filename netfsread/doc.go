@@ -9,7 +9,7 @@
 // Fetches are whole granules of 256 KiB, up to 1 MiB at a time. Readers of one
 // missing range share one fetch, which runs under a context of its own: a
 // reader that gives up fails no other. Sequential reads set off read-ahead,
-// with several fetches in flight, within a [Budget] of memory.
+// with several fetches under way, within a [Budget] of memory.
 //
 // A FetchFunc must not read through a Reader of the same cookie, or it may wait
 // for itself. All methods are safe for concurrent use.

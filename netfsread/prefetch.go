@@ -23,7 +23,7 @@ func (r *Reader) Prefetch(ctx context.Context, off, size int64) error {
 	for end := off + min(size, access.Size-off); off < end && ctx.Err() == nil; {
 		sub := q.plan(off, end, false)
 		if off = sub.end; sub.source == store.Missing {
-			group.Go(func() error { return r.awaitLanding(ctx, sub.flight) })
+			group.Go(func() error { return r.awaitAll(ctx, sub.fetch) })
 		}
 	}
 	failure := ctx.Err()
@@ -33,12 +33,12 @@ func (r *Reader) Prefetch(ctx context.Context, off, size int64) error {
 	return failure
 }
 
-// awaitLanding waits for all of a flight, which is nil if the Reader is closed.
-func (r *Reader) awaitLanding(ctx context.Context, f *flight) error {
+// awaitAll waits for all of a fetch, which is nil if the Reader is closed.
+func (r *Reader) awaitAll(ctx context.Context, f *fetch) error {
 	if f == nil {
 		return fs.ErrClosed
 	}
-	defer r.leave(f, false)
+	defer r.release(f, false)
 	if err := r.waitFor(ctx, f); err != nil {
 		return err
 	}

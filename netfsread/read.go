@@ -61,8 +61,8 @@ type request struct {
 type subrequest struct {
 	start, end int64
 	source     store.Source
-	flight     *flight // for blob.Missing; the subrequest holds a reference
-	own        bool    // it started the flight
+	fetch      *fetch // for blob.Missing; the subrequest holds a reference
+	own        bool   // it started the fetch
 }
 
 func (q request) end() int64 { return q.off + int64(len(q.buf)) }
@@ -107,7 +107,7 @@ func (q request) run(ctx context.Context) (int, error) {
 // plan returns the subrequest that starts at start. With fromServer, it does
 // not consider the cache.
 func (q request) plan(start, limit int64, fromServer bool) subrequest {
-	limit = start + min(limit-start, maxFlight)
+	limit = start + min(limit-start, maxFetch)
 	for {
 		sub := subrequest{start: start, end: limit}
 		if !fromServer {
@@ -116,11 +116,11 @@ func (q request) plan(start, limit int64, fromServer bool) subrequest {
 			}
 		}
 		var closed bool
-		if sub.flight, sub.own, closed = q.reader.board(q.access, start, sub.end, fromServer); closed {
+		if sub.fetch, sub.own, closed = q.reader.join(q.access, start, sub.end, fromServer); closed {
 			return sub
 		}
-		if sub.flight != nil { // or else it was stored this moment
-			sub.end = min(sub.end, sub.flight.end)
+		if sub.fetch != nil { // or else it was stored this moment
+			sub.end = min(sub.end, sub.fetch.end)
 			return sub
 		}
 	}
@@ -143,10 +143,10 @@ func (q request) perform(ctx context.Context, sub subrequest) (int, error) {
 		return q.redo(ctx, sub.start, sub.end, fromServer)
 	default:
 	}
-	if sub.flight == nil {
+	if sub.fetch == nil {
 		return 0, fs.ErrClosed
 	}
-	n, err := q.reader.await(ctx, sub.flight, p, sub.start)
+	n, err := q.reader.await(ctx, sub.fetch, p, sub.start)
 	if err == nil || sub.own || ctx.Err() != nil {
 		return n, err
 	}

@@ -55,7 +55,7 @@ func (t *streams) followLocked(start, end int64) *stream {
 			oldest = s
 		}
 	}
-	*oldest = stream{next: end, run: end - start, window: maxFlight, used: t.clock}
+	*oldest = stream{next: end, run: end - start, window: maxFetch, used: t.clock}
 	return nil
 }
 
@@ -70,7 +70,7 @@ func (r *Reader) readAhead(access store.Access, start, end int64) {
 		return
 	}
 	if r.waited.Swap(false) {
-		s.window = max(min(2*s.window, lead*s.run, maxWindow, int64(r.budget.limit/2)), maxFlight)
+		s.window = max(min(2*s.window, lead*s.run, maxWindow, int64(r.budget.limit/2)), maxFetch)
 	}
 	s.ahead = max(s.ahead, s.next)
 	for limit := s.next + min(s.window, access.Size-s.next); s.ahead < limit; {
@@ -85,22 +85,22 @@ func (r *Reader) readAhead(access store.Access, start, end int64) {
 	}
 }
 
-// fetchAhead sees that the byte at start is in flight, and returns where that
-// flight ends. It reports false if there is no memory for it.
+// fetchAhead sees that the byte at start is under way, and returns where that
+// fetch ends. It reports false if there is no memory for it.
 func (r *Reader) fetchAhead(access store.Access, start int64) (end int64, ok bool) {
 	b := r.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if f := b.flights[slot{r.versionOf(access), granuleStart(start)}]; f != nil {
+	if f := b.fetches[granuleID{r.versionOf(access), granuleStart(start)}]; f != nil {
 		return f.end, true
 	}
 	f := r.scheduleLocked(access, start, access.Size, false)
 	if f == nil {
 		return start, true
 	}
-	if r.closed || !b.takeLocked(f, b.limit/4*3, false) {
+	if r.closed || !b.reserveLocked(f, b.limit/4*3, false) {
 		return 0, false
 	}
-	r.launchLocked(f, access)
+	r.startLocked(f, access)
 	return f.end, true
 }

@@ -34,15 +34,15 @@ type Options struct {
 
 // A Reader reads one file. It holds its cookie in use until it is closed.
 type Reader struct {
-	cookie  *cookie.Cookie
-	gate    *store.Gate
-	fetch   FetchFunc
-	confirm func(context.Context, time.Time) error
-	budget  *Budget
+	cookie    *cookie.Cookie
+	gate      *store.Gate
+	fetchFunc FetchFunc
+	confirm   func(context.Context, time.Time) error
+	budget    *Budget
 
 	fetching context.Context // the parent of all fetches
 	cancel   context.CancelFunc
-	flights  tasks.Group
+	fetches  tasks.Group
 	closed   bool // guarded by budget.mu
 
 	unread  atomic.Int64 // bytes fetched and not yet handed out, which are no hits
@@ -59,7 +59,7 @@ func Open(c *cookie.Cookie, fetch FetchFunc, opts Options) (*Reader, error) {
 	if err := c.Use(); err != nil {
 		return nil, err
 	}
-	r := &Reader{cookie: c, gate: inner.Of[store.Gate](c), fetch: fetch, confirm: opts.Confirm, budget: opts.Budget}
+	r := &Reader{cookie: c, gate: inner.Of[store.Gate](c), fetchFunc: fetch, confirm: opts.Confirm, budget: opts.Budget}
 	if r.budget == nil {
 		r.budget = defaultBudget()
 	}
@@ -79,8 +79,8 @@ func (r *Reader) Close() error {
 		r.closed = true
 		r.budget.mu.Unlock()
 		r.cancel()
-		<-r.flights.Idle()
-		r.budget.forget(func(f *flight) bool { return f.owner == r })
+		<-r.fetches.Idle()
+		r.budget.forget(func(f *fetch) bool { return f.owner == r })
 		err = r.cookie.Unuse()
 	})
 	return err
@@ -89,7 +89,7 @@ func (r *Reader) Close() error {
 // Flush waits until all that has been fetched is stored or dropped.
 func (r *Reader) Flush(ctx context.Context) error {
 	select {
-	case <-r.flights.Idle():
+	case <-r.fetches.Idle():
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
@@ -99,7 +99,7 @@ func (r *Reader) Flush(ctx context.Context) error {
 // Forget drops the file's bytes that were fetched but are held in memory only,
 // such as those that [Options.Confirm] turned down. Later reads fetch them again.
 func (r *Reader) Forget() {
-	r.budget.forget(func(f *flight) bool { return f.file.gate == r.gate })
+	r.budget.forget(func(f *fetch) bool { return f.file.gate == r.gate })
 }
 
 func (r *Reader) begin(ctx context.Context, off int64) (store.Access, error) {
@@ -120,10 +120,10 @@ func (r *Reader) begin(ctx context.Context, off int64) (store.Access, error) {
 func (r *Reader) delivered(n int, fromCache bool) {
 	for {
 		unread := r.unread.Load()
-		paid := min(unread, int64(n))
-		if paid == 0 || r.unread.CompareAndSwap(unread, unread-paid) {
+		reserved := min(unread, int64(n))
+		if reserved == 0 || r.unread.CompareAndSwap(unread, unread-reserved) {
 			if fromCache {
-				r.gate.Stats.HitBytes.Add(int64(n) - paid)
+				r.gate.Stats.HitBytes.Add(int64(n) - reserved)
 			}
 			return
 		}

@@ -145,8 +145,8 @@ func makeFolders(r *cachedir.Root, parent *disk.File, names []string) error {
 		return nil
 	}
 	count := int64(len(missing))
-	change := usage.Change{Landed: usage.Amount{Bytes: (count + 2) * r.BlockSize(), Files: count}}
-	if err := r.Reserve(change.Landed, cachedir.CullPatience/2); err != nil {
+	change := usage.Change{Settled: usage.Amount{Bytes: (count + 2) * r.BlockSize(), Files: count}}
+	if err := r.Reserve(change.Settled, cachedir.CullPatience/2); err != nil {
 		return err
 	}
 	defer func() { r.Record(change) }()

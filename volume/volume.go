@@ -84,7 +84,7 @@ func (v *Volume) State() State {
 }
 
 // attach returns the shelf in r, opening it if need be.
-func (v *Volume) attach(r *cachedir.Root) (*store.Shelf, error) {
+func (v *Volume) attach(r *cachedir.Root) (*store.VolumeDir, error) {
 	if shelf := v.site.Shelf(); shelf != nil && shelf.Root() == r {
 		return shelf, nil
 	}
@@ -96,10 +96,10 @@ func (v *Volume) attach(r *cachedir.Root) (*store.Shelf, error) {
 	if err := v.beginAttach(r); err != nil {
 		return nil, err
 	}
-	var shelf *store.Shelf
+	var shelf *store.VolumeDir
 	dir, err := v.openFolder(r)
 	if err == nil {
-		shelf = store.NewShelf(r, dir, &v.site.Doomed)
+		shelf = store.NewVolumeDir(r, dir, &v.site.Doomed)
 		if err = shelf.LoadPins(); err != nil {
 			dir.Close()
 		}
@@ -139,7 +139,7 @@ func (v *Volume) beginAttach(r *cachedir.Root) error {
 func (v *Volume) resume(r *cachedir.Root) {
 	r.Tasks.Go(func() {
 		if shelf, err := v.attach(r); err == nil {
-			_ = shelf.PurgeAll() // what fails stays listed
+			_ = shelf.DeleteAll() // what fails stays listed
 		}
 	})
 }
@@ -174,9 +174,9 @@ func (v *Volume) withdraw(from *cachedir.Root, discard bool) error {
 	}
 	if r.Healthy() {
 		err = r.Guard(cachedir.SlowLimit, func() error {
-			_ = shelf.Dir().SetXattr(layout.OwnerXattr, []byte(leaving)) // only a courtesy
+			_ = shelf.Folder().SetXattr(layout.OwnerXattr, []byte(leaving)) // only a courtesy
 			if err := shelf.Close(); !discard {
-				return errors.Join(err, r.Check(shelf.Dir().SetTimes(time.Now(), time.Time{})))
+				return errors.Join(err, r.Check(shelf.Folder().SetTimes(time.Now(), time.Time{})))
 			}
 			return r.Check(v.bury(r))
 		}, nil)
@@ -184,7 +184,7 @@ func (v *Volume) withdraw(from *cachedir.Root, discard bool) error {
 	shelf.Abandon()
 	v.site.SetShelf(nil)
 	v.site.WithdrawTenants(false) // look-ups that were under way
-	shelf.Dir().Close()
+	shelf.Folder().Close()
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	_ = v.state.Fire(evWithdrawn) // unless Relinquish has given up waiting

@@ -37,12 +37,12 @@ stored. It removes the objects that fail, and then exits 1. Mounts can keep runn
 }
 
 func runVerify(ctx context.Context, dir string) (err error) {
-	r, err := cachedir.OpenGuest(dir, newLogger(false, false))
+	r, err := cachedir.OpenForTool(dir, newLogger(false, false))
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, r.Close()) }()
-	tally, err := r.Ledger.Tally()
+	tally, err := r.Ledger.Totals()
 	if err != nil {
 		return err
 	}

@@ -38,7 +38,7 @@ type Need struct {
 	Lags bool
 	// Released is a running sum of what has gone out of use.
 	Released usage.Amount
-	// Starved echoes SetStarved, unless something has happened that calls for another try.
+	// Starved echoes SetNothingToCull, unless something has happened that calls for another try.
 	Starved bool
 	// Recount asks for a scan.
 	Recount bool

@@ -192,5 +192,5 @@ func (k *kernelCache) Reaped(freed usage.Amount) {
 	k.freeAtCount += freed.Bytes
 }
 
-// SetStarved implements cull.Backend. The kernel's writers never wait.
+// SetNothingToCull implements cull.Backend. The kernel's writers never wait.
 func (*kernelCache) SetStarved() error { return nil }

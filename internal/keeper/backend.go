@@ -24,7 +24,7 @@ type backend struct {
 }
 
 func newBackend(r *cachedir.Root, changed func()) (*backend, error) {
-	tally, err := r.Ledger.Tally()
+	tally, err := r.Ledger.Totals()
 	return &backend{root: r, changed: changed, released: tally.Released, reported: tally.Released}, err
 }
 
@@ -44,8 +44,8 @@ func (b *backend) lookLocked() (cachedir.Space, error) {
 	if culling != was || b.released != released {
 		b.changed()
 	}
-	if !culling && (space.Starved || space.Wanted != usage.Amount{}) {
-		err = b.root.Ledger.Satisfied()
+	if !culling && (space.NothingToCull || space.Wanted != usage.Amount{}) {
+		err = b.root.Ledger.ClearWanted()
 	}
 	return space, err
 }
@@ -59,7 +59,7 @@ func (b *backend) Need() (cull.Need, error) {
 	}
 	return cull.Need{
 		Culling: b.culling.Load(), Excess: space.Excess(), Lags: space.Lagging(),
-		Released: space.Released, Starved: space.Starved, Recount: space.InDoubt(),
+		Released: space.Released, Starved: space.NothingToCull, Recount: space.NeedsRecount(),
 	}, nil
 }
 
@@ -92,19 +92,19 @@ func (b *backend) Cull(dir *disk.File, path, name string) error {
 func (b *backend) IsAttached(dir *disk.File, name string) bool { return isAttached(dir, name) }
 
 func (b *backend) Counting() (func(usage.Amount) error, error) {
-	if err := b.root.Ledger.SetStarved(false); err != nil {
+	if err := b.root.Ledger.SetNothingToCull(false); err != nil {
 		return nil, err
 	}
-	before, err := b.root.Ledger.Tally()
+	before, err := b.root.Ledger.Totals()
 	return func(found usage.Amount) error { return b.root.Ledger.Recount(before, found) }, err
 }
 
 func (b *backend) Reaped(freed usage.Amount) {
 	b.root.Record(usage.Change{Named: usage.Amount{}.Minus(freed)})
-	_ = b.root.Check(b.root.Ledger.Doubt()) // a recount may have left the grave out already
+	_ = b.root.Check(b.root.Ledger.RequestRecount()) // a recount may have left the grave out already
 }
 
 func (b *backend) SetStarved() error {
 	defer b.root.Wake() // for what was released during the scan, when nobody knew to tell us
-	return b.root.Ledger.SetStarved(true)
+	return b.root.Ledger.SetNothingToCull(true)
 }

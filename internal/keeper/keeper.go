@@ -163,7 +163,7 @@ func (k *Keeper) try(ctx context.Context, r *cachedir.Root) error {
 		return err
 	}
 	defer lock.Close()
-	if err := r.HandOver(layout.KeeperLock); err != nil {
+	if err := r.GiveToOwner(layout.KeeperLock); err != nil {
 		return err
 	}
 	elect := electClient

@@ -34,7 +34,7 @@ func (k *Keeper) serve(ctx context.Context, r *cachedir.Root) (err error) {
 		if k.backend = nil; k.limits != nil {
 			err = errors.Join(err, r.Ledger.SetLimits(limits))
 		}
-		err = errors.Join(err, r.Ledger.SetRank(rank), r.Ledger.SetCulling(false))
+		err = errors.Join(err, r.Ledger.SetRank(rank), r.Ledger.SetKeeper(false))
 	}()
 	if err := k.takeOffice(b); err != nil {
 		return err
@@ -56,7 +56,7 @@ func (k *Keeper) serve(ctx context.Context, r *cachedir.Root) (err error) {
 	})
 	if err == nil {
 		defer server.Close()
-		err = r.HandOver(layout.KeeperSocket)
+		err = r.GiveToOwner(layout.KeeperSocket)
 	}
 	if err != nil && !disk.IsFull(err) { // a full disk needs culling all the more
 		return err
@@ -70,7 +70,7 @@ func (k *Keeper) takeOffice(b *backend) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.backend = b
-	return errors.Join(k.applyLimitsLocked(), b.root.Ledger.SetCulling(!k.opts.NoCull || k.opts.Delegated))
+	return errors.Join(k.applyLimitsLocked(), b.root.Ledger.SetKeeper(!k.opts.NoCull || k.opts.Delegated))
 }
 
 // SetLimits sets limits that outrank those of the clients, for as long as this
@@ -114,7 +114,7 @@ func (k *Keeper) answer(b *backend, line string) (string, error) {
 		return "", fmt.Errorf("the cache is bound already: %w", unix.EBUSY)
 	default:
 	}
-	tally, err := b.root.Ledger.Tally()
+	tally, err := b.root.Ledger.Totals()
 	if err != nil {
 		return "", err
 	}
@@ -124,7 +124,7 @@ func (k *Keeper) answer(b *backend, line string) (string, error) {
 		return "", err
 	}
 	own, _ := b.root.Ledger.Own()
-	own.Blocks, own.Files = usage.Marks(settings.Limits.Blocks), usage.Marks(settings.Limits.Files)
+	own.Blocks, own.Files = usage.Watermarks(settings.Limits.Blocks), usage.Watermarks(settings.Limits.Files)
 	if !k.opts.Daemon {
 		own.MaxSize = tally.Limits.MaxSize // or ours would outrank a stricter one
 	}

@@ -39,11 +39,11 @@ type Tenant struct {
 type Site struct {
 	Service *cachedir.Service
 	// Attach returns the shelf, opening it if need be. It may block on the disk.
-	Attach func(*cachedir.Root) (*store.Shelf, error)
-	Doomed store.Doomed
+	Attach func(*cachedir.Root) (*store.VolumeDir, error)
+	Doomed store.PendingDeletes
 
 	mu      sync.Mutex // guards the rest
-	shelf   *store.Shelf
+	shelf   *store.VolumeDir
 	tenants map[string]*Tenant
 	idle    list.List // of *Tenant, oldest first
 	maxIdle int
@@ -57,14 +57,14 @@ func New(service *cachedir.Service) *Site {
 }
 
 // Shelf returns the open shelf, or nil.
-func (s *Site) Shelf() *store.Shelf {
+func (s *Site) Shelf() *store.VolumeDir {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.shelf
 }
 
 // SetShelf replaces the shelf, with nil for none.
-func (s *Site) SetShelf(shelf *store.Shelf) {
+func (s *Site) SetShelf(shelf *store.VolumeDir) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.shelf = shelf
@@ -75,7 +75,7 @@ func (s *Site) Doom(key string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.shelf != nil {
-		s.shelf.Doom(key)
+		s.shelf.Invalidate(key)
 	} else {
 		s.Doomed.Add(key, nil)
 	}

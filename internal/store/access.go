@@ -102,7 +102,7 @@ func (a Access) readGuarded(p []byte, off int64, read func([]byte, int64) error)
 }
 
 func (a Access) guard(work func() error, abandoned func()) error {
-	return a.blob.shelf.root.Guard(cachedir.StallLimit, work, abandoned)
+	return a.blob.volume.root.Guard(cachedir.StallLimit, work, abandoned)
 }
 
 // Splice moves size bytes into an empty pipe. If it fails, it calls discard
@@ -126,7 +126,7 @@ func (a Access) Store(p []byte, off int64) error {
 		return cachedir.ErrOutOfService
 	}
 	a = a.Clone()
-	err := a.blob.shelf.root.Guard(cachedir.StoreLimit, func() error { return a.blob.store(p, off, a.edits) }, a.End)
+	err := a.blob.volume.root.Guard(cachedir.StoreLimit, func() error { return a.blob.store(p, off, a.edits) }, a.End)
 	if !cachedir.Abandoned(err) {
 		a.End()
 	}

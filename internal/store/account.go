@@ -10,12 +10,12 @@ import (
 
 // An account is what the ledger has been told about one open blob.
 type account struct {
-	mu       sync.Mutex
-	bytes    int64
-	named    bool
-	closed   bool
-	unsynced usage.Amount // still in flight, where statfs counts late
-	deposit  usage.Amount // in flight for the xattrs, name and record that a commit adds
+	mu        sync.Mutex
+	bytes     int64
+	named     bool
+	closed    bool
+	unsynced  usage.Amount // still reserved, where statfs counts late
+	forCommit usage.Amount // reserved for the xattrs, name and record that a commit adds
 }
 
 func (a *account) entry() usage.Change {
@@ -25,7 +25,7 @@ func (a *account) entry() usage.Change {
 	return usage.Change{Unnamed: a.bytes}
 }
 
-// moveLocked enters the blob's new state, and other along with it.
+// moveLocked tells the ledger the blob's new state, and other along with it.
 func (a *account) moveLocked(r *cachedir.Root, bytes int64, named bool, other usage.Change) {
 	before := a.entry()
 	a.bytes, a.named = bytes, named
@@ -36,8 +36,8 @@ func (a *account) moveLocked(r *cachedir.Root, bytes int64, named bool, other us
 }
 
 // wrote settles a reservation with what the file has really come to occupy,
-// and keeps deposit, a part of it, for the next commit.
-func (a *account) wrote(r *cachedir.Root, file *disk.File, reserved, deposit usage.Amount) (err error) {
+// and keeps forCommit, a part of it, for the next commit.
+func (a *account) wrote(r *cachedir.Root, file *disk.File, reserved, forCommit usage.Amount) (err error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	bytes := a.bytes
@@ -46,17 +46,18 @@ func (a *account) wrote(r *cachedir.Root, file *disk.File, reserved, deposit usa
 		if info, err = file.Stat(); err == nil {
 			bytes = info.Allocated
 		}
-		a.deposit, reserved = a.deposit.Plus(deposit), reserved.Minus(deposit)
+		a.forCommit, reserved = a.forCommit.Plus(forCommit), reserved.Minus(forCommit)
 	}
 	if r.CountsLate() {
 		grown := usage.Amount{Bytes: min(max(bytes-a.bytes, 0), reserved.Bytes)}
 		a.unsynced, reserved = a.unsynced.Plus(grown), reserved.Minus(grown)
 	}
-	a.moveLocked(r, bytes, a.named, usage.Change{Landed: reserved})
+	a.moveLocked(r, bytes, a.named, usage.Change{Settled: reserved})
 	return err
 }
 
-// takeUnsynced hands the caller, who is about to sync, the duty to land it.
+// takeUnsynced returns the reservation that only a sync can settle. The caller is
+// about to sync, and must settle it afterwards.
 func (a *account) takeUnsynced() (taken usage.Amount) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -64,34 +65,34 @@ func (a *account) takeUnsynced() (taken usage.Amount) {
 	return taken
 }
 
-// committed enters the result of a commit.
+// committed tells the ledger the result of a commit.
 func (a *account) committed(r *cachedir.Root, bytes int64) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.moveLocked(r, bytes, a.named, usage.Change{Landed: a.deposit})
-	a.deposit = usage.Amount{}
+	a.moveLocked(r, bytes, a.named, usage.Change{Settled: a.forCommit})
+	a.forCommit = usage.Amount{}
 }
 
-// depositDue returns what to put down for committing size more bytes.
-func (a *account) depositDue(r *cachedir.Root, size int64) usage.Amount {
+// commitCost returns what to reserve for committing size more bytes.
+func (a *account) commitCost(r *cachedir.Root, size int64) usage.Amount {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	due := usage.Amount{Bytes: size / Granule * (runFixed + 8)}
-	if a.deposit.Bytes == 0 {
+	if a.forCommit.Bytes == 0 {
 		due.Bytes += 2 * r.BlockSize()
 	}
 	return due
 }
 
-// linked enters the gain of a name.
+// linked tells the ledger that the file has got its name.
 func (a *account) linked(r *cachedir.Root) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.moveLocked(r, a.bytes, true, usage.Change{})
 }
 
-// unlinked enters the loss of the name, and reports false if the account no
-// longer stands for it.
+// unlinked tells the ledger that the file has lost its name. It reports false,
+// and does nothing, if the blob had no name or is closed.
 func (a *account) unlinked(r *cachedir.Root) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -113,9 +114,9 @@ func (a *account) close(r *cachedir.Root) {
 	defer a.mu.Unlock()
 	a.closed = true
 	if !r.Healthy() {
-		return // the slot stays filled, and brings on a recount
+		return // our slot in the ledger stays set, which tells the keeper to recount the usage
 	}
-	change := usage.Change{Landed: a.unsynced.Plus(a.deposit)}
+	change := usage.Change{Settled: a.unsynced.Plus(a.forCommit)}
 	if a.named {
 		r.Released(a.bytes)
 	} else {

@@ -1,9 +1,11 @@
-// Package store keeps the bytes of cached objects: one sparse file each, with a
-// header that says which version it is and a record of the granules it holds.
+// Package store keeps cached objects on disk. Each is a blob: a sparse file with
+// a header that says which version it is, and a record of the granules that it
+// holds. A VolumeDir is the folder with one volume's blobs. docs/format.md
+// describes the bytes.
 //
 // Lock order, first to last:
 //
-//	Blob.change, Shelf.fans (by index), account.mu, Shelf.mu, Doomed.mu, Blob.mu
+//	Blob.change, VolumeDir.fans (by index), account.mu, VolumeDir.mu, PendingDeletes.mu, Blob.mu
 //
 // The first three are held across disk I/O, so only goroutines of the root take
 // them. The others never are, and a reader takes no more than those.
@@ -26,30 +28,30 @@ var (
 	ErrSuperseded = errors.New("object changed meanwhile")
 )
 
-// A place is where the blob of a key has its name.
-type place struct {
+// A location is where the blob of a key has its name.
+type location struct {
 	key  string
 	fan  int
 	name string
 }
 
-func placeOf(key string) place { return place{key, layout.FanOf(key), layout.BlobName(key)} }
+func locate(key string) location { return location{key, layout.FanOf(key), layout.BlobName(key)} }
 
-func (p place) folder() string    { return layout.FanName(p.fan) }
-func (p place) path() string      { return p.folder() + "/" + p.name }
-func (p place) companion() string { return p.folder() + "/" + layout.CompanionName(p.name) }
+func (p location) folder() string    { return layout.FanName(p.fan) }
+func (p location) path() string      { return p.folder() + "/" + p.name }
+func (p location) companion() string { return p.folder() + "/" + layout.CompanionName(p.name) }
 
 // A Blob is one version of one object. It has no file until something is stored.
 type Blob struct {
-	shelf   *Shelf
+	volume  *VolumeDir
 	change  sync.Mutex // serialises changes to the file
 	account account
 
-	refs   int  // guarded by shelf.mu
-	queued bool // guarded by shelf.mu; the commit queue holds one of refs
+	refs   int  // guarded by volume.mu
+	queued bool // guarded by volume.mu; the commit queue holds one of refs
 
 	mu       sync.Mutex // guards the rest
-	place    place
+	location location
 	file     *disk.File
 	header   header
 	granules granules
@@ -59,7 +61,7 @@ type Blob struct {
 	changes  uint64 // counts all that a commit would record
 	saved    uint64 // changes as of the last commit
 	onDisk   stored
-	dead     bool // it must never get, or keep, a name
+	invalid  bool // it must never get, or keep, a name
 	lastUse  time.Time
 }
 
@@ -69,12 +71,12 @@ type stored struct {
 	stub   stub // zero if the blob was never committed
 }
 
-func (s *Shelf) newBlob(at place, h header) *Blob {
-	return &Blob{shelf: s, refs: 1, place: at, header: h, edition: rand.Uint64(), lastUse: time.Now()}
+func (v *VolumeDir) newBlob(at location, h header) *Blob {
+	return &Blob{volume: v, refs: 1, location: at, header: h, edition: rand.Uint64(), lastUse: time.Now()}
 }
 
 // Root returns the root that holds b.
-func (b *Blob) Root() *cachedir.Root { return b.shelf.root }
+func (b *Blob) Root() *cachedir.Root { return b.volume.root }
 
 // A Source says where the bytes of a range are.
 type Source int
@@ -88,7 +90,7 @@ const (
 
 func (b *Blob) sourceLocked(i int64) Source {
 	switch {
-	case b.dead:
+	case b.invalid:
 		return Missing
 	case b.granules.get(i).status != absent:
 		return Cached
@@ -126,15 +128,15 @@ func (b *Blob) HasFile() bool {
 func (b *Blob) Usable() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return !b.dead && b.shelf.root.Healthy()
+	return !b.invalid && b.volume.root.Healthy()
 }
 
 // complete reports whether the file alone gives the right bytes everywhere.
 func (b *Blob) complete() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	held := b.granules.count[good] + b.granules.count[edited]
-	return !b.dead && b.file != nil && !b.header.dirty && held == granulesIn(b.header.size)
+	cached := b.granules.count[good] + b.granules.count[edited]
+	return !b.invalid && b.file != nil && !b.header.dirty && cached == granulesIn(b.header.size)
 }
 
 // Touch makes b the most recently used.
@@ -193,37 +195,37 @@ func (b *Blob) checkSeal() error {
 
 func sealOf(info disk.Info) seal { return seal{info.Ino, info.Mtime} }
 
-func (b *Blob) kill() {
+func (b *Blob) invalidate() {
 	b.mu.Lock()
-	b.dead = true
+	b.invalid = true
 	b.mu.Unlock()
 }
 
 // Hold adds a reference. The caller must have one.
 func (b *Blob) Hold() {
-	b.shelf.mu.Lock()
+	b.volume.mu.Lock()
 	b.refs++
-	b.shelf.mu.Unlock()
+	b.volume.mu.Unlock()
 }
 
 // Release drops a reference. After the last, the blob is no longer in use. It
 // does not block.
 func (b *Blob) Release() {
-	s := b.shelf
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	v := b.volume
+	v.mu.Lock()
+	defer v.mu.Unlock()
 	if b.refs--; b.refs > 0 {
 		return
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if s.live[b.place.key] == b {
-		delete(s.live, b.place.key)
+	if v.open[b.location.key] == b {
+		delete(v.open, b.location.key)
 	}
 	if file, lastUse := b.file, b.lastUse; file != nil {
-		s.closing.Add()
-		s.root.Tasks.Go(func() {
-			defer s.closing.Done()
+		v.closing.Add()
+		v.root.Tasks.Go(func() {
+			defer v.closing.Done()
 			b.close(file, lastUse)
 		})
 	}
@@ -238,7 +240,7 @@ const (
 )
 
 func (b *Blob) close(file *disk.File, lastUse time.Time) {
-	r := b.shelf.root
+	r := b.volume.root
 	if r.Healthy() {
 		info, err := file.Stat()
 		now := lastUse.UnixNano()

@@ -23,11 +23,12 @@ const (
 	sealAge = 2 * time.Second
 )
 
-// A draft is a blob as it was when its commit began. Stores go on meanwhile.
+// A draft is what one commit will record: a blob as it was when the commit began.
+// Stores go on meanwhile.
 type draft struct {
 	blob           *Blob
 	file           *disk.File
-	place          place
+	location       location
 	header         header
 	edition        uint64
 	edits, changes uint64
@@ -37,17 +38,17 @@ type draft struct {
 }
 
 // Commit makes all that is stored durable, and visible to the next look-up.
-func (s *Shelf) Commit() error { return s.commitQueued(nil, cachedir.SlowLimit/2) }
+func (v *VolumeDir) Commit() error { return v.commitQueued(nil, cachedir.SlowLimit/2) }
 
 // commitQueued commits a batch: data durable, then xattrs, then the link, then
 // those durable. No record ever lists a granule that a power cut can take away.
 //
 // A large local write that is not hashed within hashTime is left for the next batch.
-func (s *Shelf) commitQueued(only func(*Blob) bool, hashTime time.Duration) error {
-	s.committing.Lock()
-	defer s.committing.Unlock()
-	batch := s.takeQueue(only)
-	defer s.finish(batch)
+func (v *VolumeDir) commitQueued(only func(*Blob) bool, hashTime time.Duration) error {
+	v.committing.Lock()
+	defer v.committing.Unlock()
+	batch := v.takeQueue(only)
+	defer v.finish(batch)
 
 	var drafts []*draft
 	deadline := time.Now().Add(hashTime)
@@ -57,29 +58,29 @@ func (s *Shelf) commitQueued(only func(*Blob) bool, hashTime time.Duration) erro
 			drafts = append(drafts, d)
 		}
 	}
-	s.inParallel(drafts, func(d *draft) error { return d.file.SyncData() })
-	if s.root.CountsLate() && len(drafts) > 0 {
-		_ = s.root.Check(s.dir.SyncFilesystem())
+	v.inParallel(drafts, func(d *draft) error { return d.file.SyncData() })
+	if v.root.CountsLate() && len(drafts) > 0 {
+		_ = v.root.Check(v.folder.SyncFilesystem())
 	}
 	for _, d := range drafts {
-		s.root.Record(usage.Change{Landed: d.unsynced})
+		v.root.Record(usage.Change{Settled: d.unsynced})
 		if d.err == nil {
 			d.err = d.publish()
 		}
 	}
 	var fanSynced [layout.Fans]atomic.Bool
-	s.inParallel(drafts, func(d *draft) error {
-		if err := d.file.Sync(); err != nil || fanSynced[d.place.fan].Swap(true) {
+	v.inParallel(drafts, func(d *draft) error {
+		if err := d.file.Sync(); err != nil || fanSynced[d.location.fan].Swap(true) {
 			return err
 		}
-		return s.syncFan(d.place.fan)
+		return v.syncFan(d.location.fan)
 	})
 
 	var failure error
 	for _, d := range drafts {
 		if d.err != nil && !errors.Is(d.err, ErrSuperseded) {
 			// A failed sync marks the pages clean, so a second one would lie.
-			_ = s.root.Check(d.err)
+			_ = v.root.Check(d.err)
 			d.blob.Discard()
 			failure = d.err
 		}
@@ -87,11 +88,11 @@ func (s *Shelf) commitQueued(only func(*Blob) bool, hashTime time.Duration) erro
 	return failure
 }
 
-func (s *Shelf) inParallel(drafts []*draft, step func(*draft) error) {
+func (v *VolumeDir) inParallel(drafts []*draft, step func(*draft) error) {
 	var group errgroup.Group
 	group.SetLimit(syncers)
 	for _, d := range drafts {
-		if d.err == nil && !s.root.Healthy() {
+		if d.err == nil && !v.root.Healthy() {
 			d.err = cachedir.ErrOutOfService
 		}
 		if d.err == nil {
@@ -112,13 +113,13 @@ func (b *Blob) draft(deadline time.Time) *draft {
 	b.change.Lock() // so that no store or edit is half done
 	defer b.change.Unlock()
 	b.mu.Lock()
-	if b.dead || b.file == nil || b.header.dirty || b.saved == b.changes || b.granules.count[edited] > 0 {
+	if b.invalid || b.file == nil || b.header.dirty || b.saved == b.changes || b.granules.count[edited] > 0 {
 		b.mu.Unlock()
 		return nil // an edit that came in between ends in an Update, which queues b again
 	}
 	d := &draft{
-		blob: b, file: b.file, place: b.place, header: b.header, edition: b.edition,
-		edits: b.edits, changes: b.changes, record: draftRecord(b.place.key, &b.granules),
+		blob: b, file: b.file, location: b.location, header: b.header, edition: b.edition,
+		edits: b.edits, changes: b.changes, record: draftRecord(b.location.key, &b.granules),
 	}
 	b.mu.Unlock()
 	d.unsynced = b.account.takeUnsynced()
@@ -129,7 +130,7 @@ func (b *Blob) draft(deadline time.Time) *draft {
 func (b *Blob) hashEdited(deadline time.Time) error {
 	b.mu.Lock()
 	var todo []int64
-	if !b.dead && !b.header.dirty && b.granules.count[edited] > 0 {
+	if !b.invalid && !b.header.dirty && b.granules.count[edited] > 0 {
 		for i, g := range b.granules.all() {
 			if g.status == edited {
 				todo = append(todo, i)
@@ -140,7 +141,7 @@ func (b *Blob) hashEdited(deadline time.Time) error {
 	b.mu.Unlock()
 	for _, i := range todo {
 		if time.Now().After(deadline) {
-			b.shelf.enqueue(b)
+			b.volume.enqueue(b)
 			return ErrSuperseded
 		}
 		if err := b.hashGranule(i, edits); err != nil {
@@ -154,7 +155,7 @@ func (b *Blob) hashGranule(i int64, edits uint64) error {
 	b.change.Lock()
 	defer b.change.Unlock()
 	b.mu.Lock()
-	file, size, stale := b.file, b.header.size, b.dead || b.edits != edits
+	file, size, stale := b.file, b.header.size, b.invalid || b.edits != edits
 	b.mu.Unlock()
 	if stale {
 		return ErrSuperseded
@@ -174,19 +175,19 @@ func (b *Blob) hashGranule(i int64, edits uint64) error {
 
 // publish writes the xattrs and gives the blob its name.
 func (d *draft) publish() error {
-	b, s := d.blob, d.blob.shelf
+	b, v := d.blob, d.blob.volume
 	b.change.Lock()
 	defer b.change.Unlock()
 	if err := b.checkSeal(); err != nil && !errors.Is(err, ErrMiss) {
 		return err
 	}
 	b.mu.Lock()
-	stale := b.dead || b.edits != d.edits || b.place != d.place
+	stale := b.invalid || b.edits != d.edits || b.location != d.location
 	quiet, was := b.changes == d.changes, b.onDisk
 	b.mu.Unlock()
 	if stale {
 		return ErrSuperseded
-	} else if !s.root.Healthy() {
+	} else if !v.root.Healthy() {
 		return cachedir.ErrOutOfService
 	}
 
@@ -200,8 +201,8 @@ func (d *draft) publish() error {
 	now, err := d.writeMetadata(was, finishRecord(d.record, sealed, d.header, d.edition))
 	info, statErr := d.file.Stat()
 	if statErr == nil {
-		b.account.committed(s.root, info.Allocated)
-		statErr = s.mark(d.file, d.place.key, info)
+		b.account.committed(v.root, info.Allocated)
+		statErr = v.markPinned(d.file, d.location.key, info)
 	}
 	if err = errors.Join(err, statErr); err != nil {
 		return err

@@ -27,7 +27,7 @@ func (b *Blob) Dirty() bool {
 func (b *Blob) MarkDirty() error {
 	b.change.Lock()
 	defer b.change.Unlock()
-	return b.shelf.root.Check(b.markDirty())
+	return b.volume.root.Check(b.markDirty())
 }
 
 func (b *Blob) markDirty() error {
@@ -62,7 +62,7 @@ func (b *Blob) Write(p []byte, off int64) error {
 	if errors.Is(err, cachedir.ErrNoSpace) {
 		b.change.Lock()
 		defer b.change.Unlock()
-		return b.shelf.root.Check(b.write(p, off, false))
+		return b.volume.root.Check(b.write(p, off, false))
 	}
 	return err
 }
@@ -90,7 +90,7 @@ func (b *Blob) write(p []byte, off int64, keep bool) error {
 		}
 		size = end
 	}
-	from, to := b.knowable(off, end, size)
+	from, to := b.trimToKnown(off, end, size)
 	if keep && from < to {
 		if err := file.Write(p[from-off:to-off], from); err != nil {
 			return err
@@ -109,9 +109,9 @@ func (b *Blob) write(p []byte, off int64, keep bool) error {
 	return nil
 }
 
-// knowable trims from a write the granules at its ends that it covers only in
+// trimToKnown trims from a write the granules at its ends that it covers only in
 // part, and whose other bytes are unknown.
-func (b *Blob) knowable(off, end, size int64) (from, to int64) {
+func (b *Blob) trimToKnown(off, end, size int64) (from, to int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	from, to = off, end
@@ -136,7 +136,7 @@ func (b *Blob) knowable(off, end, size int64) (from, to int64) {
 func (b *Blob) Resize(size int64) error {
 	b.change.Lock()
 	defer b.change.Unlock()
-	r := b.shelf.root
+	r := b.volume.root
 	err := b.markDirty()
 	if err == nil {
 		err = b.resize(size)
@@ -207,59 +207,59 @@ func (b *Blob) Update(aux string) {
 	}
 	b.mu.Unlock()
 	if changed {
-		b.shelf.enqueue(b)
+		b.volume.enqueue(b)
 	}
 }
 
 // Rename moves b to key, and discards what was there. After an error, both
-// keys must be doomed.
+// keys must be invalidated.
 func (b *Blob) Rename(key string) error {
-	s, to := b.shelf, placeOf(key)
+	v, to := b.volume, locate(key)
 	b.change.Lock()
 	defer b.change.Unlock()
 	b.mu.Lock()
-	from := b.place
+	from := b.location
 	b.mu.Unlock()
 	low, high := min(from.fan, to.fan), max(from.fan, to.fan)
-	s.fans[low].Lock()
-	defer s.fans[low].Unlock()
+	v.fans[low].Lock()
+	defer v.fans[low].Unlock()
 	if high != low {
-		s.fans[high].Lock()
-		defer s.fans[high].Unlock()
+		v.fans[high].Lock()
+		defer v.fans[high].Unlock()
 	}
-	s.Doom(key)
-	if err := s.purgeLocked(to); err != nil {
-		return s.root.Check(err)
+	v.Invalidate(key)
+	if err := v.deleteLocked(to); err != nil {
+		return v.root.Check(err)
 	}
-	if !s.rekey(b, to) {
+	if !v.rekey(b, to) {
 		return ErrSuperseded
 	}
 	if !b.account.isNamed() {
 		return nil
 	}
 	// Until the next commit the record names the old key, which makes it a miss.
-	freed, err := s.remove(from.companion())
-	s.recordFreed(freed)
+	freed, err := v.remove(from.companion())
+	v.recordFreed(freed)
 	if err == nil {
-		err = s.growing(to, func() error { return s.dir.Rename(from.path(), s.dir, to.path()) })
+		err = v.countGrowth(to, func() error { return v.folder.Rename(from.path(), v.folder, to.path()) })
 	}
-	s.enqueue(b)
-	return s.root.Check(err)
+	v.enqueue(b)
+	return v.root.Check(err)
 }
 
-func (s *Shelf) rekey(b *Blob, to place) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.doomed.get(to.key) != nil {
+func (v *VolumeDir) rekey(b *Blob, to location) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.deletes.get(to.key) != nil {
 		return false
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.dead {
+	if b.invalid {
 		return false
 	}
-	delete(s.live, b.place.key)
-	s.live[to.key], b.place = b, to
+	delete(v.open, b.location.key)
+	v.open[to.key], b.location = b, to
 	b.changes++
 	return true
 }

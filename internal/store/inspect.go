@@ -21,8 +21,8 @@ var (
 	ErrUnfinished = errors.New("a local write was not finished")
 )
 
-// A Snapshot is what a blob's xattrs say, read by a process that need not own it.
-type Snapshot struct {
+// An Inspection is what a blob's xattrs say, read by a process that need not own it.
+type Inspection struct {
 	Key    string
 	Size   int64
 	file   *disk.File
@@ -31,7 +31,7 @@ type Snapshot struct {
 
 // Inspect reads the header and the record of file, which is name in the fan
 // folder dir.
-func Inspect(dir, file *disk.File, name string) (*Snapshot, error) {
+func Inspect(dir, file *disk.File, name string) (*Inspection, error) {
 	info, err := file.Stat()
 	if err != nil {
 		return nil, err
@@ -41,26 +41,26 @@ func Inspect(dir, file *disk.File, name string) (*Snapshot, error) {
 	if err == nil {
 		_, rec, err = readRecord(file, h, dir, layout.CompanionName(name))
 	}
-	switch at := placeOf(rec.key); {
-	case errors.Is(err, unfit(cachedir.MissDirty)):
+	switch at := locate(rec.key); {
+	case errors.Is(err, missError(cachedir.MissDirty)):
 		return nil, ErrUnfinished
-	case errors.Is(err, unfit(cachedir.MissRecord)):
+	case errors.Is(err, missError(cachedir.MissRecord)):
 		return nil, fmt.Errorf("%w: its header or record is lost or damaged", ErrBad)
 	case err != nil:
 		return nil, err
 	case at.name != name || at.folder() != path.Base(dir.Path()):
 		return nil, fmt.Errorf("%w: it holds the data of another key", ErrBad)
 	}
-	return &Snapshot{rec.key, h.size, file, rec}, nil
+	return &Inspection{rec.key, h.size, file, rec}, nil
 }
 
 // Verify compares each granule with its hash, and tells read of the bytes.
-func (s *Snapshot) Verify(ctx context.Context, read func(bytes int64)) error {
+func (in *Inspection) Verify(ctx context.Context, read func(bytes int64)) error {
 	buf := buffer.Get(Granule)
 	defer buf.Release()
-	for i, g := range s.record.granules.all() {
-		start, end := span(i, s.Size)
-		switch err := s.file.Read(buf.Bytes[:end-start], start); {
+	for i, g := range in.record.granules.all() {
+		start, end := span(i, in.Size)
+		switch err := in.file.Read(buf.Bytes[:end-start], start); {
 		case ctx.Err() != nil:
 			return ctx.Err()
 		case disk.IsExhausted(err):
@@ -76,9 +76,9 @@ func (s *Snapshot) Verify(ctx context.Context, read func(bytes int64)) error {
 }
 
 // EachKey calls fn with the key of each committed blob.
-func (s *Shelf) EachKey(fn func(key string) error) error {
+func (v *VolumeDir) EachKey(fn func(key string) error) error {
 	for fan := range layout.Fans {
-		dir, err := s.dir.OpenDir(layout.FanName(fan))
+		dir, err := v.folder.OpenDir(layout.FanName(fan))
 		if err == nil {
 			err = dir.Each(func(name string) error {
 				if key, ok := keyOf(dir, name); ok {
@@ -104,34 +104,34 @@ func keyOf(dir *disk.File, name string) (key string, ok bool) {
 		return "", false
 	}
 	defer file.Close()
-	snapshot, err := Inspect(dir, file, name)
+	inspection, err := Inspect(dir, file, name)
 	if err != nil {
 		return "", false
 	}
-	return snapshot.Key, true
+	return inspection.Key, true
 }
 
-// Held returns how many bytes of one version of an object are cached. Unlike a
+// Cached returns how many bytes of one version of an object are cached. Unlike a
 // look-up, it discards nothing and does not count as a use.
-func (s *Shelf) Held(key, aux string, size int64) (held int64, _ error) {
+func (v *VolumeDir) Cached(key, aux string, size int64) (cached int64, _ error) {
 	want := header{size: size, aux: aux}
-	b, err := s.adopt(key, want)
+	b, err := v.findOpen(key, want)
 	if b != nil {
 		defer b.Release()
-	} else if err == nil && s.doomed.get(key) == nil {
-		if b, err = s.load(placeOf(key), want); b != nil {
+	} else if err == nil && v.deletes.get(key) == nil {
+		if b, err = v.load(locate(key), want); b != nil {
 			defer b.file.Close()
 		}
 	}
-	if _, ok := errors.AsType[unfit](err); ok || b == nil && err == nil {
+	if _, ok := errors.AsType[missError](err); ok || b == nil && err == nil {
 		return 0, nil
 	}
 	for off := int64(0); off < size && err == nil; {
 		source, end := b.extent(off, size, size)
 		if source != Missing {
-			held += end - off
+			cached += end - off
 		}
 		off = end
 	}
-	return held, err
+	return cached, err
 }

@@ -11,8 +11,8 @@ import (
 
 // ReadList returns one of the files that a volume keeps beside its blobs. One that
 // is missing, damaged or longer than limit is empty.
-func (s *Shelf) ReadList(name string, limit int64) ([]byte, error) {
-	list, err := readCompanion(s.dir, name, limit)
+func (v *VolumeDir) ReadList(name string, limit int64) ([]byte, error) {
+	list, err := readCompanion(v.folder, name, limit)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errDamaged) {
 		return nil, nil
 	}
@@ -21,26 +21,26 @@ func (s *Shelf) ReadList(name string, limit int64) ([]byte, error) {
 
 // WriteList replaces such a file in one durable step, or removes it if list is empty.
 // It gives root.ErrNoSpace at a stop limit.
-func (s *Shelf) WriteList(name string, list []byte) error {
+func (v *VolumeDir) WriteList(name string, list []byte) error {
 	if len(list) > 0 {
-		want := usage.Amount{Bytes: int64(len(list)) + s.root.BlockSize(), Files: 1}
-		if err := s.root.Reserve(want, 0); err != nil {
+		want := usage.Amount{Bytes: int64(len(list)) + v.root.BlockSize(), Files: 1}
+		if err := v.root.Reserve(want, 0); err != nil {
 			return err
 		}
-		defer s.root.Record(usage.Change{Landed: want})
+		defer v.root.Record(usage.Change{Settled: want})
 	}
-	s.pins.changing.Lock() // the spare name is the pins' too
-	defer s.pins.changing.Unlock()
-	return s.writeList(name, list)
+	v.pins.changing.Lock() // the spare name is the pins' too
+	defer v.pins.changing.Unlock()
+	return v.writeList(name, list)
 }
 
-func (s *Shelf) writeList(name string, list []byte) error {
+func (v *VolumeDir) writeList(name string, list []byte) error {
 	if len(list) == 0 {
-		freed, err := s.remove(name)
-		s.recordFreed(freed)
-		return errors.Join(err, s.dir.Sync())
+		freed, err := v.remove(name)
+		v.recordFreed(freed)
+		return errors.Join(err, v.folder.Sync())
 	}
-	file, err := s.dir.Temp(".")
+	file, err := v.folder.Temp(".")
 	if err != nil {
 		return err
 	}
@@ -52,24 +52,24 @@ func (s *Shelf) writeList(name string, list []byte) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(s.replace(file, info, layout.SpareName, name), s.dir.Sync())
+	return errors.Join(v.replace(file, info, layout.SpareName, name), v.folder.Sync())
 }
 
 // replace gives a new file, which info describes, the name path in one step, by way of spare.
-func (s *Shelf) replace(file *disk.File, info disk.Info, spare, path string) error {
-	if err := s.link(file, spare); err != nil {
+func (v *VolumeDir) replace(file *disk.File, info disk.Info, spare, path string) error {
+	if err := v.link(file, spare); err != nil {
 		return err
 	}
-	s.root.Record(usage.Change{Named: usage.Amount{Bytes: info.Allocated, Files: 1}})
-	old, err := s.dir.StatName(path)
+	v.root.Record(usage.Change{Named: usage.Amount{Bytes: info.Allocated, Files: 1}})
+	old, err := v.folder.StatName(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if err := s.dir.Rename(spare, s.dir, path); err != nil {
+	if err := v.folder.Rename(spare, v.folder, path); err != nil {
 		return err
 	}
 	if old.Linked {
-		s.recordFreed(usage.Amount{Bytes: old.Allocated, Files: 1})
+		v.recordFreed(usage.Amount{Bytes: old.Allocated, Files: 1})
 	}
 	return nil
 }

@@ -12,10 +12,10 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 )
 
-// An unfit is the reason why a blob on disk cannot be used.
-type unfit cachedir.Reason
+// A missError is the reason why a blob on disk cannot be used.
+type missError cachedir.Reason
 
-func (u unfit) Error() string { return "blob is unusable: " + cachedir.Reason(u).String() }
+func (u missError) Error() string { return "blob is unusable: " + cachedir.Reason(u).String() }
 
 // openInUse opens the file at path and marks it in use. If there is none, or a
 // culler was first, the error is an fs.ErrNotExist.
@@ -38,16 +38,16 @@ func openInUse(dir *disk.File, path string, flags int) (*disk.File, disk.Info, e
 	return file, info, nil
 }
 
-// isStranger reports whether err, from an open, means that the name is taken
+// isForeign reports whether err, from an open, means that the name is taken
 // by something that we did not put there.
-func isStranger(err error) bool {
+func isForeign(err error) bool {
 	return errors.Is(err, unix.ELOOP) || errors.Is(err, unix.EISDIR) || errors.Is(err, unix.ENXIO) ||
 		errors.Is(err, unix.EACCES)
 }
 
 func readHeader(file *disk.File, info disk.Info) (header, error) {
 	if !info.IsRegular() {
-		return header{}, unfit(cachedir.MissRecord)
+		return header{}, missError(cachedir.MissRecord)
 	}
 	raw, err := file.Xattr(layout.CoherencyXattr)
 	if err != nil {
@@ -56,9 +56,9 @@ func readHeader(file *disk.File, info disk.Info) (header, error) {
 	h, err := decodeHeader(raw)
 	switch {
 	case err == nil && h.dirty:
-		return header{}, unfit(cachedir.MissDirty)
+		return header{}, missError(cachedir.MissDirty)
 	case err != nil || h.size != info.Size:
-		return header{}, unfit(cachedir.MissRecord)
+		return header{}, missError(cachedir.MissRecord)
 	}
 	return h, nil
 }
@@ -77,8 +77,8 @@ func readRecord(file *disk.File, h header, dir *disk.File, companion string) (st
 	if err == nil {
 		rec, err = decodeRecord(body, h, st.edition)
 	}
-	if errors.Is(err, errDamaged) || errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.ErrUnexpectedEOF) || isStranger(err) {
-		err = unfit(cachedir.MissRecord)
+	if errors.Is(err, errDamaged) || errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.ErrUnexpectedEOF) || isForeign(err) {
+		err = missError(cachedir.MissRecord)
 	}
 	return st, rec, err
 }
@@ -101,13 +101,13 @@ func readCompanion(dir *disk.File, path string, limit int64) ([]byte, error) {
 }
 
 // load opens the blob at a place if it is the version that want describes.
-func (s *Shelf) load(at place, want header) (_ *Blob, err error) {
-	file, info, err := openInUse(s.dir, at.path(), unix.O_RDWR)
+func (v *VolumeDir) load(at location, want header) (_ *Blob, err error) {
+	file, info, err := openInUse(v.folder, at.path(), unix.O_RDWR)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return nil, unfit(cachedir.MissAbsent)
-	case isStranger(err):
-		return nil, unfit(cachedir.MissRecord)
+		return nil, missError(cachedir.MissAbsent)
+	case isForeign(err):
+		return nil, missError(cachedir.MissRecord)
 	case err != nil:
 		return nil, err
 	}
@@ -123,14 +123,14 @@ func (s *Shelf) load(at place, want header) (_ *Blob, err error) {
 	if err != nil {
 		return nil, err
 	}
-	st, rec, err := readRecord(file, h, s.dir, at.companion())
+	st, rec, err := readRecord(file, h, v.folder, at.companion())
 	if err != nil {
 		return nil, err
 	}
 	if rec.key != at.key { // two long keys with one hash, or a blob put here by hand
-		return nil, unfit(cachedir.MissRecord)
+		return nil, missError(cachedir.MissRecord)
 	}
-	b := s.newBlob(at, h)
+	b := v.newBlob(at, h)
 	b.file, b.granules, b.edition, b.seal = file, rec.granules, st.edition, rec.seal
 	b.onDisk = stored{h, st}
 	b.account.bytes, b.account.named = info.Allocated, true
@@ -138,24 +138,24 @@ func (s *Shelf) load(at place, want header) (_ *Blob, err error) {
 		b.distrustLocked()
 		return b, nil
 	}
-	return b, b.doubtHoles()
+	return b, b.distrustHoles()
 }
 
 func (h header) matches(want header) error {
 	switch {
 	case h.dirty:
-		return unfit(cachedir.MissDirty)
+		return missError(cachedir.MissDirty)
 	case h.size != want.size:
-		return unfit(cachedir.MissSize)
+		return missError(cachedir.MissSize)
 	case h.aux != want.aux:
-		return unfit(cachedir.MissAux)
+		return missError(cachedir.MissAux)
 	}
 	return nil
 }
 
-// doubtHoles has each recorded granule that touches a hole checked before use.
+// distrustHoles has each recorded granule that touches a hole checked before use.
 // It is not simply dropped, because some filesystems store zeros as holes.
-func (b *Blob) doubtHoles() error {
+func (b *Blob) distrustHoles() error {
 	var holeStart, holeEnd int64
 	for i, g := range b.granules.all() {
 		start, end := span(i, b.header.size)

@@ -32,12 +32,12 @@ func Under(key, prefix string) bool {
 }
 
 // PinnedBy returns the pin that covers key, if any does.
-func (s *Shelf) PinnedBy(key string) (pin string, ok bool) {
-	s.pins.mu.Lock()
-	defer s.pins.mu.Unlock()
-	for len(s.pins.set) > 0 {
-		if s.pins.set[key] || key == "" {
-			return key, s.pins.set[key]
+func (v *VolumeDir) PinnedBy(key string) (pin string, ok bool) {
+	v.pins.mu.Lock()
+	defer v.pins.mu.Unlock()
+	for len(v.pins.set) > 0 {
+		if v.pins.set[key] || key == "" {
+			return key, v.pins.set[key]
 		}
 		key = key[:max(strings.LastIndexByte(key, '/'), 0)]
 	}
@@ -45,33 +45,33 @@ func (s *Shelf) PinnedBy(key string) (pin string, ok bool) {
 }
 
 // LoadPins reads the volume's list.
-func (s *Shelf) LoadPins() error {
-	list, err := s.ReadList(layout.PinList, maxPinList)
-	s.pins.set = map[string]bool{}
+func (v *VolumeDir) LoadPins() error {
+	list, err := v.ReadList(layout.PinList, maxPinList)
+	v.pins.set = map[string]bool{}
 	for entry := range strings.SplitSeq(string(list), "\x00") {
 		if key, ok := strings.CutPrefix(entry, "/"); ok {
-			s.pins.set[key] = true
+			v.pins.set[key] = true
 		}
 	}
 	return err
 }
 
 // SetPinned pins prefixes, or unpins them and all under them.
-func (s *Shelf) SetPinned(prefixes []string, pinned bool) error {
-	s.pins.changing.Lock()
-	defer s.pins.changing.Unlock()
-	s.pins.mu.Lock()
+func (v *VolumeDir) SetPinned(prefixes []string, pinned bool) error {
+	v.pins.changing.Lock()
+	defer v.pins.changing.Unlock()
+	v.pins.mu.Lock()
 	for _, prefix := range prefixes {
 		if pinned {
-			s.pins.set[prefix] = true
+			v.pins.set[prefix] = true
 		} else {
-			maps.DeleteFunc(s.pins.set, func(key string, _ bool) bool { return Under(key, prefix) })
+			maps.DeleteFunc(v.pins.set, func(key string, _ bool) bool { return Under(key, prefix) })
 		}
 	}
-	list := slices.Sorted(maps.Keys(s.pins.set))
-	s.pins.mu.Unlock()
+	list := slices.Sorted(maps.Keys(v.pins.set))
+	v.pins.mu.Unlock()
 	// In either order, a crash leaves no mark that the list does not account for.
-	steps := []func() error{func() error { return s.savePins(list) }, s.markAll}
+	steps := []func() error{func() error { return v.savePins(list) }, v.markAllPinned}
 	if !pinned {
 		slices.Reverse(steps)
 	}
@@ -81,38 +81,38 @@ func (s *Shelf) SetPinned(prefixes []string, pinned bool) error {
 	return steps[1]()
 }
 
-func (s *Shelf) savePins(keys []string) error {
+func (v *VolumeDir) savePins(keys []string) error {
 	var list []byte
 	for _, key := range keys {
 		list = append(append(append(list, '/'), key...), 0)
 	}
-	return s.writeList(layout.PinList, list)
+	return v.writeList(layout.PinList, list)
 }
 
-// markAll makes the marks on the blobs agree with the list.
-func (s *Shelf) markAll() error {
-	if err := s.Commit(); err != nil {
+// markAllPinned makes the marks on the blobs agree with the list.
+func (v *VolumeDir) markAllPinned() error {
+	if err := v.Commit(); err != nil {
 		return err
 	}
-	err := s.EachKey(func(key string) error {
-		at := placeOf(key)
-		info, err := s.dir.StatName(at.path())
-		if _, pinned := s.PinnedBy(key); err != nil || pinned == info.Pinned() {
+	err := v.EachKey(func(key string) error {
+		at := locate(key)
+		info, err := v.folder.StatName(at.path())
+		if _, pinned := v.PinnedBy(key); err != nil || pinned == info.Pinned() {
 			return ignoreMissing(err)
 		}
-		file, info, err := openInUse(s.dir, at.path(), unix.O_RDONLY)
+		file, info, err := openInUse(v.folder, at.path(), unix.O_RDONLY)
 		if err != nil {
 			return ignoreMissing(err)
 		}
 		defer file.Close()
-		defer s.root.Record(usage.Change{Released: usage.Amount{Bytes: info.Allocated, Files: 1}})
-		return s.mark(file, key, info)
+		defer v.root.Record(usage.Change{Released: usage.Amount{Bytes: info.Allocated, Files: 1}})
+		return v.markPinned(file, key, info)
 	})
-	return errors.Join(err, s.dir.SyncFilesystem())
+	return errors.Join(err, v.folder.SyncFilesystem())
 }
 
-func (s *Shelf) mark(file *disk.File, key string, info disk.Info) error {
-	if _, pinned := s.PinnedBy(key); pinned != info.Pinned() {
+func (v *VolumeDir) markPinned(file *disk.File, key string, info disk.Info) error {
+	if _, pinned := v.PinnedBy(key); pinned != info.Pinned() {
 		return file.SetPinned(pinned)
 	}
 	return nil

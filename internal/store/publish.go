@@ -55,24 +55,24 @@ func (d *draft) writeMetadata(was stored, record []byte) (stored, error) {
 	return now, nil
 }
 
-// naming runs add, which adds a name to the blob's fan folder, unless the blob
+// addName runs add, which adds a name to the blob's fan folder, unless the blob
 // has been invalidated.
-func (d *draft) naming(add func() error) error {
-	s := d.blob.shelf
-	s.fans[d.place.fan].Lock()
-	defer s.fans[d.place.fan].Unlock()
+func (d *draft) addName(add func() error) error {
+	v := d.blob.volume
+	v.fans[d.location.fan].Lock()
+	defer v.fans[d.location.fan].Unlock()
 	if !d.blob.Usable() {
 		return ErrSuperseded
 	}
-	return s.growing(d.place, add)
+	return v.countGrowth(d.location, add)
 }
 
 func (d *draft) link() error {
-	s := d.blob.shelf
-	return d.naming(func() error {
-		err := s.link(d.file, d.place.path())
+	v := d.blob.volume
+	return d.addName(func() error {
+		err := v.link(d.file, d.location.path())
 		if err == nil {
-			d.blob.account.linked(s.root)
+			d.blob.account.linked(v.root)
 		}
 		return err
 	})
@@ -80,8 +80,8 @@ func (d *draft) link() error {
 
 // writeCompanion replaces the companion in one step.
 func (d *draft) writeCompanion(record []byte) error {
-	s, at := d.blob.shelf, d.place
-	file, err := s.temp(at)
+	v, at := d.blob.volume, d.location
+	file, err := v.temp(at)
 	if err != nil {
 		return err
 	}
@@ -96,51 +96,51 @@ func (d *draft) writeCompanion(record []byte) error {
 	if err != nil {
 		return err
 	}
-	return d.naming(func() error { return s.replace(file, info, at.folder()+"/"+layout.SpareName, at.companion()) })
+	return d.addName(func() error { return v.replace(file, info, at.folder()+"/"+layout.SpareName, at.companion()) })
 }
 
 // link names file path, in place of whatever is there.
-func (s *Shelf) link(file *disk.File, path string) error {
-	err := s.dir.Link(file, path)
+func (v *VolumeDir) link(file *disk.File, path string) error {
+	err := v.folder.Link(file, path)
 	if !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	freed, err := s.remove(path)
+	freed, err := v.remove(path)
 	if err != nil {
 		return err
 	}
-	s.recordFreed(freed)
-	return s.dir.Link(file, path)
+	v.recordFreed(freed)
+	return v.folder.Link(file, path)
 }
 
-// inFan runs fn, which needs the fan folder of at. The stock daemon removes a
+// withFan runs fn, which needs the fan folder of at. The stock daemon removes a
 // fan folder that is empty without asking, so that is made again if need be. The
 // ledger never heard that it went.
-func (s *Shelf) inFan(at place, fn func() error) error {
+func (v *VolumeDir) withFan(at location, fn func() error) error {
 	for attempt := 0; ; attempt++ {
 		// O_TMPFILE in a folder that is being removed gives EPERM.
 		if err := fn(); attempt == 2 || !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.EPERM) {
 			return err
 		}
-		if _, err := s.dir.Mkdir(at.folder()); err != nil {
+		if _, err := v.folder.Mkdir(at.folder()); err != nil {
 			return err
 		}
 	}
 }
 
-func (s *Shelf) temp(at place) (file *disk.File, err error) {
-	err = s.inFan(at, func() (err error) {
-		file, err = s.dir.Temp(at.folder())
+func (v *VolumeDir) temp(at location) (file *disk.File, err error) {
+	err = v.withFan(at, func() (err error) {
+		file, err = v.folder.Temp(at.folder())
 		return err
 	})
 	return file, err
 }
 
-// growing runs add, and counts what the fan folder grows by.
-func (s *Shelf) growing(at place, add func() error) error {
+// countGrowth runs add, and counts what the fan folder grows by.
+func (v *VolumeDir) countGrowth(at location, add func() error) error {
 	var before disk.Info
-	err := s.inFan(at, func() (err error) {
-		if before, err = s.dir.StatName(at.folder()); err != nil {
+	err := v.withFan(at, func() (err error) {
+		if before, err = v.folder.StatName(at.folder()); err != nil {
 			return err
 		}
 		return add()
@@ -148,13 +148,13 @@ func (s *Shelf) growing(at place, add func() error) error {
 	if err != nil {
 		return err
 	}
-	after, err := s.dir.StatName(at.folder())
+	after, err := v.folder.StatName(at.folder())
 	if err == nil {
-		s.root.Record(usage.Change{Named: usage.Amount{Bytes: after.Allocated - before.Allocated}})
+		v.root.Record(usage.Change{Named: usage.Amount{Bytes: after.Allocated - before.Allocated}})
 	}
 	return err
 }
 
-func (s *Shelf) recordFreed(freed usage.Amount) {
-	s.root.Record(usage.Change{Named: usage.Amount{}.Minus(freed)})
+func (v *VolumeDir) recordFreed(freed usage.Amount) {
+	v.root.Record(usage.Change{Named: usage.Amount{}.Minus(freed)})
 }

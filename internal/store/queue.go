@@ -13,98 +13,99 @@ import (
 const commitDelay = 2 * time.Second
 
 // enqueue has b committed soon. The caller holds a reference to b.
-func (s *Shelf) enqueue(b *Blob) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if b.queued || s.closed {
+func (v *VolumeDir) enqueue(b *Blob) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if b.queued || v.closed {
 		return
 	}
 	b.queued = true
 	b.refs++
-	s.queue = append(s.queue, b)
-	s.waiting++
-	if len(s.queue) >= s.maxWaiting/4 {
-		s.hurryLocked(nil)
+	v.queue = append(v.queue, b)
+	v.waiting++
+	if len(v.queue) >= v.maxWaiting/4 {
+		v.commitEarlyLocked(nil)
 	}
-	if s.timer == nil {
-		s.timer = time.AfterFunc(commitDelay, func() {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			s.timer = nil
-			s.startLocked(nil)
+	if v.timer == nil {
+		v.timer = time.AfterFunc(commitDelay, func() {
+			v.mu.Lock()
+			defer v.mu.Unlock()
+			v.timer = nil
+			v.startLocked(nil)
 		})
 	}
 }
 
 // CommitUnused starts to commit the blobs that only wait for that, so that
 // they can be culled, and reports whether there are any. It does not block.
-func (s *Shelf) CommitUnused() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+func (v *VolumeDir) CommitUnused() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
 	unused := func(b *Blob) bool { return b.refs == 1 }
-	found := slices.ContainsFunc(s.queue, unused)
+	found := slices.ContainsFunc(v.queue, unused)
 	if found {
-		s.hurryLocked(unused)
+		v.commitEarlyLocked(unused)
 	}
 	return found
 }
 
-func (s *Shelf) hurryLocked(only func(*Blob) bool) {
-	if !s.hurried {
-		s.hurried = true
-		s.startLocked(only)
+// commitEarlyLocked starts a commit without waiting for commitDelay.
+func (v *VolumeDir) commitEarlyLocked(only func(*Blob) bool) {
+	if !v.early {
+		v.early = true
+		v.startLocked(only)
 	}
 }
 
-func (s *Shelf) startLocked(only func(*Blob) bool) {
-	if s.closed || len(s.queue) == 0 {
-		s.hurried = false
+func (v *VolumeDir) startLocked(only func(*Blob) bool) {
+	if v.closed || len(v.queue) == 0 {
+		v.early = false
 		return
 	}
-	s.root.Tasks.Go(func() {
+	v.root.Tasks.Go(func() {
 		// Failures have been dealt with, blob by blob.
-		_ = s.root.Guard(cachedir.SlowLimit, func() error { return s.commitQueued(only, commitDelay) }, nil)
+		_ = v.root.Guard(cachedir.SlowLimit, func() error { return v.commitQueued(only, commitDelay) }, nil)
 	})
 }
 
 // takeQueue removes and returns the blobs that only accepts, or all if it is nil.
-func (s *Shelf) takeQueue(only func(*Blob) bool) (batch []*Blob) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.queue = slices.DeleteFunc(s.queue, func(b *Blob) bool {
+func (v *VolumeDir) takeQueue(only func(*Blob) bool) (batch []*Blob) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.queue = slices.DeleteFunc(v.queue, func(b *Blob) bool {
 		if only != nil && !only(b) {
 			return false
 		}
 		b.queued, batch = false, append(batch, b)
 		return true
 	})
-	s.hurried = false
-	if len(s.queue) == 0 && s.timer != nil {
-		s.timer.Stop()
-		s.timer = nil
+	v.early = false
+	if len(v.queue) == 0 && v.timer != nil {
+		v.timer.Stop()
+		v.timer = nil
 	}
 	return batch
 }
 
 // finish lets go of a batch.
-func (s *Shelf) finish(batch []*Blob) {
+func (v *VolumeDir) finish(batch []*Blob) {
 	for _, b := range batch {
 		b.Release()
 	}
-	s.mu.Lock()
-	s.waiting -= len(batch)
-	s.mu.Unlock()
-	s.committed.Broadcast()
+	v.mu.Lock()
+	v.waiting -= len(batch)
+	v.mu.Unlock()
+	v.committed.Broadcast()
 }
 
-// admit waits until one more blob may wait for its commit. Each holds a
+// awaitQueueRoom waits until one more blob may wait for its commit. Each holds a
 // descriptor, so a disk that syncs slowly must drop fills instead.
-func (s *Shelf) admit(patience time.Duration) error {
+func (v *VolumeDir) awaitQueueRoom(patience time.Duration) error {
 	for deadline := time.Now().Add(patience); ; {
-		progress := s.committed.Next()
-		s.mu.Lock()
-		room := s.waiting < s.maxWaiting
-		s.mu.Unlock()
+		progress := v.committed.Next()
+		v.mu.Lock()
+		room := v.waiting < v.maxWaiting
+		v.mu.Unlock()
 		if room {
 			return nil
 		}

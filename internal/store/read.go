@@ -16,7 +16,7 @@ func (b *Blob) trusted(off int64, size int) *disk.File {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	end := off + int64(size)
-	if b.dead || end > b.header.size {
+	if b.invalid || end > b.header.size {
 		return nil
 	}
 	for i := off >> granuleShift; i < granulesIn(end); i++ {
@@ -28,7 +28,7 @@ func (b *Blob) trusted(off int64, size int) *disk.File {
 }
 
 func (b *Blob) mustHash(g granule) bool {
-	return g.status == unchecked || g.status == good && b.shelf.root.VerifyReads
+	return g.status == unchecked || g.status == good && b.volume.root.VerifyReads
 }
 
 // readResident is read for bytes that are in memory. It never waits for the disk.
@@ -52,7 +52,7 @@ func (b *Blob) read(p []byte, off int64) error {
 			return b.readFailed(err)
 		}
 		if err := b.stillTrusted(off, len(p)); !errors.Is(err, ErrMiss) {
-			return b.shelf.root.Check(err)
+			return b.volume.root.Check(err)
 		}
 	}
 	for len(p) > 0 {
@@ -69,7 +69,7 @@ func (b *Blob) read(p []byte, off int64) error {
 func (b *Blob) readGranule(p []byte, off int64) (int, error) {
 	i := off >> granuleShift
 	b.mu.Lock()
-	g, file, edits, size, dead := b.granules.get(i), b.file, b.edits, b.header.size, b.dead
+	g, file, edits, size, dead := b.granules.get(i), b.file, b.edits, b.header.size, b.invalid
 	b.mu.Unlock()
 	if dead || g.status == absent || off >= size {
 		return 0, ErrMiss
@@ -82,7 +82,7 @@ func (b *Blob) readGranule(p []byte, off int64) (int, error) {
 	}
 	matches := g.status == edited || xxhash.Sum64(whole.Bytes) == g.hash
 	if !matches || g.status == unchecked {
-		b.judge(i, g, edits, matches)
+		b.recordCheck(i, g, edits, matches)
 	}
 	if !matches {
 		return 0, ErrMiss
@@ -90,8 +90,8 @@ func (b *Blob) readGranule(p []byte, off int64) (int, error) {
 	return copy(p, whole.Bytes[off-start:]), nil
 }
 
-// judge enters the result of hashing granule i, unless it has changed since.
-func (b *Blob) judge(i int64, g granule, edits uint64, matches bool) {
+// recordCheck notes the result of hashing granule i, unless it has changed since.
+func (b *Blob) recordCheck(i int64, g granule, edits uint64, matches bool) {
 	b.mu.Lock()
 	current := b.edits == edits && b.granules.get(i) == g
 	switch {
@@ -100,11 +100,11 @@ func (b *Blob) judge(i int64, g granule, edits uint64, matches bool) {
 		b.changes++
 	case current:
 		b.dropLocked(i)
-		b.shelf.root.Service.Stats.Miss(cachedir.MissHash)
+		b.volume.root.Service.Stats.Miss(cachedir.MissHash)
 	}
 	b.mu.Unlock()
 	if current {
-		b.shelf.enqueue(b)
+		b.volume.enqueue(b)
 	}
 }
 
@@ -123,7 +123,7 @@ func (b *Blob) splice(pipe int, off int64, size int) error {
 // readRaw reads the file as it is, whatever the record says.
 func (b *Blob) readRaw(p []byte, off int64) error {
 	b.mu.Lock()
-	file, dead := b.file, b.dead
+	file, dead := b.file, b.invalid
 	b.mu.Unlock()
 	if file == nil || dead {
 		clear(p)
@@ -137,7 +137,7 @@ func (b *Blob) readFailed(err error) error {
 		return err
 	}
 	if !errors.Is(err, io.ErrUnexpectedEOF) {
-		_ = b.shelf.root.Check(err)
+		_ = b.volume.root.Check(err)
 	}
 	b.Discard() // or a bad sector would fail the cache again after each recovery
 	return err

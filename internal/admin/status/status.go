@@ -71,12 +71,12 @@ func Describe(ctx context.Context, dir string) (c Cache, err error) {
 		return c, err
 	}
 	defer top.Close()
-	if c.Keeper = keeperOf(top); c.Keeper == nil && space.InDoubt() { // nobody has counted since a crash
+	if c.Keeper = keeperOf(top); c.Keeper == nil && space.NeedsRecount() { // nobody has counted since a crash
 		if space.Named.Bytes, err = sum(ctx, top, func(disk.Info) bool { return true }); err != nil {
 			return c, err
 		}
 	}
-	gauge := func(g cachedir.Gauge, unit int64, marks usage.Marks) Gauge {
+	gauge := func(g cachedir.Gauge, unit int64, marks usage.Watermarks) Gauge {
 		return Gauge{g.Total * unit, g.Free * unit, marks.Run, marks.Cull, marks.Stop}
 	}
 	c.Exists, c.UsedBytes, c.MaxSizeBytes = true, space.Used(), space.Limits.MaxSize

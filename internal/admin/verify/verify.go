@@ -117,7 +117,7 @@ func (c *check) run(ctx context.Context, read func(int64)) error {
 	if err := file.SetTimes(time.Time{}, time.Now()); err != nil {
 		return err
 	}
-	return firstOf(errors.Join(keeper.Delete(c.root, c.dir, c.name, now), c.root.Ledger.Doubt()), verdict)
+	return firstOf(errors.Join(keeper.Delete(c.root, c.dir, c.name, now), c.root.Ledger.RequestRecount()), verdict)
 }
 
 func firstOf(failure, verdict error) error {

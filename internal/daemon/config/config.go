@@ -251,7 +251,7 @@ func (c Config) String() string {
 	line("dir", c.Dir, true)
 	line("tag", c.Tag, c.Tag != "")
 	line("secctx", c.SecCtx, c.SecCtx != "")
-	for i, marks := range []usage.Marks{c.Limits.Blocks, c.Limits.Files} {
+	for i, marks := range []usage.Watermarks{c.Limits.Blocks, c.Limits.Files} {
 		fmt.Fprintf(&b, "%[1]crun %[2]d%%\n%[1]ccull %[3]d%%\n%[1]cstop %[4]d%%\n", "bf"[i], marks.Run, marks.Cull, marks.Stop)
 	}
 	line("max_size", strconv.FormatInt(c.Limits.MaxSize, 10), c.Limits.MaxSize != 0)

@@ -26,7 +26,7 @@ max_size 10G
 
 var want = config.Config{
 	Dir: "/var/cache/my#1 cache", Tag: "mycache", CullTable: 14, NoCull: true, ResumeBlocks: -1, ResumeFiles: 5, Backend: config.Auto,
-	Limits: usage.Limits{Blocks: usage.Marks{Run: 30, Cull: 20, Stop: 10}, Files: usage.DefaultLimits().Files, MaxSize: 10 << 30},
+	Limits: usage.Limits{Blocks: usage.Watermarks{Run: 30, Cull: 20, Stop: 10}, Files: usage.DefaultLimits().Files, MaxSize: 10 << 30},
 }
 
 func load(t *testing.T, name, text string, args ...string) (config.Config, error) {
@@ -109,7 +109,7 @@ func TestFlagsOutrankVariablesOutrankTheFile(t *testing.T) {
 	t.Setenv("CACHEFILESD_CACHE_DIR", "/env")
 	got, err := load(t, "c.conf", clean, "--brun=50%")
 	tk.Check(t, err)
-	tk.Equal(t, "limits", got.Limits.Blocks, usage.Marks{Run: 50, Cull: 25, Stop: 10})
+	tk.Equal(t, "limits", got.Limits.Blocks, usage.Watermarks{Run: 50, Cull: 25, Stop: 10})
 	tk.Equal(t, "dir", got.Dir, "/env")
 	t.Setenv("CACHEFILESD_MAX_SIZE", "much")
 	_, err = load(t, "c.conf", clean)

@@ -293,23 +293,23 @@ func (u *Use) close(ctx context.Context) (err error) {
 
 // Back returns a hold on the blob, if the kernel may read that by itself. The file
 // is then Backed, and freezes at any change, until [File.Unback].
-func (u *Use) Back(ctx context.Context) (store.Pin, bool) {
+func (u *Use) Back(ctx context.Context) (store.BackingRef, bool) {
 	f := u.file
 	f.turn.Lock()
 	defer f.turn.Unlock()
 	if f.state != Clean || f.racy || len(f.open.writers) > 0 {
-		return store.Pin{}, false
+		return store.BackingRef{}, false
 	}
 	access, err := u.content.Access(ctx)
 	if err != nil {
-		return store.Pin{}, false
+		return store.BackingRef{}, false
 	}
 	defer access.End()
-	pin, ok := access.Pin()
+	ref, ok := access.BackingRef()
 	if ok {
 		f.fire(evBack)
 	}
-	return pin, ok
+	return ref, ok
 }
 
 // Unback ends a [Use.Back], before the last use is closed.

@@ -13,7 +13,7 @@ import (
 
 // shelf returns the volume's shelf, for an operator's command. That may wait
 // for the disk: no reader waits behind it.
-func (t *Table) shelf() (*store.Shelf, error) {
+func (t *Table) shelf() (*store.VolumeDir, error) {
 	s := inner.Of[site.Site](t.volume)
 	if r := s.Service.Root(); r != nil {
 		return s.Attach(r)
@@ -28,7 +28,7 @@ func (t *Table) Held(path string, attr source.Attr) (bytes int64, pinned bool, _
 		return 0, false, err
 	}
 	_, pinned = shelf.PinnedBy(Key(path))
-	bytes, err = shelf.Held(Key(path), string(attr.Aux()), attr.Size)
+	bytes, err = shelf.Cached(Key(path), string(attr.Aux()), attr.Size)
 	return bytes, pinned, err
 }
 

@@ -22,7 +22,7 @@ type passthrough struct {
 // A backing is the blob that a node's handles are open on.
 type backing struct {
 	id      int32
-	blob    store.Pin
+	blob    store.BackingRef
 	handles int
 }
 
@@ -60,17 +60,17 @@ func (h *Handle) back(ctx context.Context) *backing {
 	if contested, _ := fs.tree.Contested(fs.tree.Last(n.at).Name); contested || n.handles() > 1 {
 		return nil
 	}
-	pin, ok := h.use.Back(ctx)
+	ref, ok := h.use.Back(ctx)
 	if !ok {
 		return nil
 	}
-	b := &backing{blob: pin}
-	err := pin.Control(func(fd int) (err error) {
+	b := &backing{blob: ref}
+	err := ref.Control(func(fd int) (err error) {
 		b.id, err = fs.Kernel.Back(fd)
 		return err
 	})
 	if err != nil {
-		pin.Release()
+		ref.Release()
 		n.file.Unback()
 		fs.passthrough.warned.Do(func() { fs.Log.Warn("passthrough failed; such reads are spliced instead", "cause", err) })
 		return nil

@@ -64,7 +64,7 @@ func parseFormat(content string) error {
 
 // format marks a folder as a cache root.
 func (r *Root) format() error {
-	if err := r.refuseStrangers(); err != nil {
+	if err := r.refuseForeign(); err != nil {
 		return err
 	}
 	// The tag makes backups skip the whole folder, other people's files too.
@@ -76,17 +76,17 @@ func (r *Root) format() error {
 		return nil
 	})
 	if err == nil && !shared {
-		err = r.publish(layout.TagFile, tagContent)
+		err = r.writeOnce(layout.TagFile, tagContent)
 	}
 	if err != nil {
 		return err
 	}
-	return r.publish(layout.FormatFile, formatPrefix+strconv.Itoa(formatVersion)+"\n")
+	return r.writeOnce(layout.FormatFile, formatPrefix+strconv.Itoa(formatVersion)+"\n")
 }
 
-// refuseStrangers keeps culling away from a cache/ or graveyard/ that is
+// refuseForeign keeps culling away from a cache/ or graveyard/ that is
 // something else, as it would be with /var for a root.
-func (r *Root) refuseStrangers() error {
+func (r *Root) refuseForeign() error {
 	isGrave := func(name string) bool { return strings.Trim(name, "0123456789abcdef") == "" }
 	for folder, belongs := range map[string]func(string) bool{layout.CacheDir: layout.IsVolumeName, layout.GraveyardDir: isGrave} {
 		dir, err := r.Top.OpenDir(folder)
@@ -109,8 +109,8 @@ func (r *Root) refuseStrangers() error {
 	return nil
 }
 
-// publish makes a small file appear whole, unless another process was first.
-func (r *Root) publish(name, content string) error {
+// writeOnce makes a small file appear whole, unless another process was first.
+func (r *Root) writeOnce(name, content string) error {
 	file, err := r.Top.Temp(".")
 	if err != nil {
 		return err
@@ -125,7 +125,7 @@ func (r *Root) publish(name, content string) error {
 	if err := r.Top.Link(file, name); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return r.HandOver(name)
+	return r.GiveToOwner(name)
 }
 
 // probe tries everything that a blob needs of the filesystem.

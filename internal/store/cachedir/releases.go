@@ -27,7 +27,7 @@ func (rs *releases) stop() {
 
 // Released notes that a blob has become cullable.
 func (r *Root) Released(bytes int64) {
-	r.full.hopeless.Store(false)
+	r.full.waitInVain.Store(false)
 	rs := &r.releases
 	rs.mu.Lock()
 	defer rs.mu.Unlock()

@@ -94,14 +94,14 @@ func (r *Root) open() (err error) {
 	if r.Ledger, err = usage.Join(r.Top, r.Limits, r.Rank); err != nil {
 		return err
 	}
-	return errors.Join(r.HandOver(layout.WakeFIFO), r.HandOver(layout.LedgerFile))
+	return errors.Join(r.GiveToOwner(layout.WakeFIFO), r.GiveToOwner(layout.LedgerFile))
 }
 
 // ownFolder makes and opens cache/ or graveyard/.
 func (r *Root) ownFolder(name string) (*disk.File, error) {
 	made, err := r.Top.Mkdir(name)
 	if made {
-		err = r.HandOver(name)
+		err = r.GiveToOwner(name)
 	}
 	if err != nil {
 		return nil, err
@@ -121,9 +121,9 @@ func (r *Root) ownFolder(name string) (*disk.File, error) {
 	return dir, nil
 }
 
-// HandOver gives one of our entries in the root to the root's owner, so that a
+// GiveToOwner gives one of our entries in the root to the root's owner, so that a
 // daemon run by the superuser does not lock that user's mounts out.
-func (r *Root) HandOver(name string) error {
+func (r *Root) GiveToOwner(name string) error {
 	if os.Geteuid() != 0 || r.owner.UID == 0 {
 		return nil
 	}

@@ -73,17 +73,17 @@ func Measure(dir *disk.File) (Filesystem, error) {
 
 // Space is a root's use of its filesystem at one moment.
 type Space struct {
-	usage.Tally
+	usage.Totals
 	Filesystem
 }
 
-// over returns what must go for the space, with extra in flight, to be within
+// over returns what must go for the space, with extra reserved, to be within
 // the given marks.
 func (s Space) over(extra usage.Amount, blocks, files, capPercent int) usage.Amount {
-	s.InFlight = s.InFlight.Plus(extra)
+	s.Reserved = s.Reserved.Plus(extra)
 	over := usage.Amount{
-		Bytes: s.Blocks.short(blocks, (s.InFlight.Bytes+s.BlockSize-1)/s.BlockSize) * s.BlockSize,
-		Files: s.Files.short(files, s.InFlight.Files),
+		Bytes: s.Blocks.short(blocks, (s.Reserved.Bytes+s.BlockSize-1)/s.BlockSize) * s.BlockSize,
+		Files: s.Files.short(files, s.Reserved.Files),
 	}
 	if size := s.Limits.MaxSize; size > 0 {
 		over.Bytes = max(over.Bytes, s.Used()-size/100*int64(capPercent))
@@ -127,7 +127,7 @@ func (s Space) Lagging() bool {
 
 // Space returns the current space.
 func (r *Root) Space() (s Space, err error) {
-	if s.Tally, err = r.Ledger.Tally(); err == nil {
+	if s.Totals, err = r.Ledger.Totals(); err == nil {
 		s.Filesystem, err = Measure(r.Cache)
 	}
 	return s, err
@@ -136,15 +136,15 @@ func (r *Root) Space() (s Space, err error) {
 // BlockSize returns the unit in which the filesystem allocates.
 func (r *Root) BlockSize() int64 { return r.blockSize }
 
-// CountsLate reports whether a write stays in flight until the whole
+// CountsLate reports whether a write stays reserved until the whole
 // filesystem is synced. The statfs of btrfs shows it no sooner.
 func (r *Root) CountsLate() bool { return r.lateCount }
 
 // fullness remembers that waiting for space was in vain, so that only the
 // first write of many pays for it.
 type fullness struct {
-	hopeless atomic.Bool
-	lastWake atomic.Int64 // Unix nanoseconds
+	waitInVain atomic.Bool
+	lastWake   atomic.Int64 // Unix nanoseconds
 }
 
 const (
@@ -157,15 +157,15 @@ const (
 	wakeInterval    = 10 * time.Millisecond
 )
 
-// Reserve puts want in flight, to be settled by Record. If that would pass a
+// Reserve reserves want, to be settled by Record. If that would pass a
 // stop limit it waits up to patience for culling, then returns ErrNoSpace.
 func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
 	start := time.Now()
 	for pause := spacePoll; ; pause = min(2*pause, 10*spacePoll) {
 		var after Space
-		ok, err := r.Ledger.Reserve(want, func(t usage.Tally) (_ bool, err error) {
-			after.Tally = t
-			after.InFlight = t.InFlight.Plus(want)
+		ok, err := r.Ledger.Reserve(want, func(t usage.Totals) (_ bool, err error) {
+			after.Totals = t
+			after.Reserved = t.Reserved.Plus(want)
 			after.Filesystem, err = Measure(r.Cache)
 			return err == nil && !after.Stopped(), err
 		})
@@ -176,16 +176,16 @@ func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
 			r.makeRoom()
 		}
 		if ok {
-			r.full.hopeless.Store(false)
+			r.full.waitInVain.Store(false)
 			return nil
 		}
 		waited := time.Since(start)
-		if !after.Culled || r.full.hopeless.Load() && (want.Files == 0 || waited > newFilePatience) {
+		if !after.HasKeeper || r.full.waitInVain.Load() && (want.Files == 0 || waited > newFilePatience) {
 			return ErrNoSpace
 		}
-		// A starved keeper may yet get what makeRoom has just let go of.
-		if waited > patience || after.Starved && waited > patience/2 {
-			r.full.hopeless.Store(true)
+		// A keeper with nothing to cull may yet get what makeRoom has just let go of.
+		if waited > patience || after.NothingToCull && waited > patience/2 {
+			r.full.waitInVain.Store(true)
 			return ErrNoSpace
 		}
 		if tasks.Wait(r.ended, pause) {
@@ -197,7 +197,7 @@ func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
 // makeRoom hands the keeper all that this process can spare, and wakes it.
 func (r *Root) makeRoom() {
 	if r.Service.shed() {
-		r.full.hopeless.Store(false)
+		r.full.waitInVain.Store(false)
 	}
 	now, last := time.Now().UnixNano(), r.full.lastWake.Load()
 	if (now < last || now-last > int64(wakeInterval)) && r.full.lastWake.CompareAndSwap(last, now) {
@@ -210,8 +210,8 @@ func (r *Root) Record(c usage.Change) {
 	if c == (usage.Change{}) {
 		return
 	}
-	tally, err := r.Ledger.Record(c)
-	if r.Check(err) == nil && tally.Starved && c.Released != (usage.Amount{}) {
+	totals, err := r.Ledger.Record(c)
+	if r.Check(err) == nil && totals.NothingToCull && c.Released != (usage.Amount{}) {
 		r.Wake()
 	}
 }
@@ -231,5 +231,5 @@ func (r *Root) Bury(parent *disk.File, name string) error {
 		return err
 	}
 	defer r.Wake()
-	return r.Ledger.Doubt() // the stock daemon empties the graveyard without a word
+	return r.Ledger.RequestRecount() // the stock daemon empties the graveyard without a word
 }

@@ -2,9 +2,10 @@
 // cache root share.
 //
 // The ledger is one small file, changed under a lock on its first byte. Each
-// member also locks its own slot for as long as it lives, so a filled slot with
-// no lock marks a crash and calls for a recount. The file is read and written,
-// not mapped: a mapping turns a disk error into SIGBUS.
+// process has a slot in it, and locks that for as long as it lives. A process
+// that dies leaves its slot set but unlocked, which tells the keeper to recount
+// the usage. The file is read and written, not mapped: a mapping turns a disk
+// error into SIGBUS.
 package usage
 
 import (
@@ -25,15 +26,15 @@ const pageLock = 0
 
 func slotLock(slot int) int64 { return int64(1 + slot) }
 
-// A Ledger is one membership.
+// A Ledger is one process's hold on the ledger file.
 type Ledger struct {
 	file *disk.File
 
-	mu       sync.Mutex // guards the rest; held across I/O
-	self     member     // the truth about this member; the page has a copy
-	owed     Change     // what a failed write kept from the page
-	page     page
-	raw, out [pageSize]byte
+	mu        sync.Mutex // guards the rest; held across I/O
+	self      process    // the truth about this process; the page has a copy
+	unwritten Change     // what a failed write kept from the page
+	page      page
+	raw, out  [pageSize]byte
 }
 
 // Join opens the ledger in the folder root and takes a slot.
@@ -42,7 +43,7 @@ func Join(root *disk.File, limits Limits, rank Rank) (*Ledger, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &Ledger{file: file, self: member{slot: -1, rank: rank, limits: limits}}
+	l := &Ledger{file: file, self: process{slot: -1, rank: rank, limits: limits}}
 	if _, err = l.update(l.takeSlot); err == nil {
 		if err = file.SyncData(); disk.IsFull(err) { // the sync is so that a power cut leaves the slot filled
 			err = nil
@@ -57,26 +58,26 @@ func Join(root *disk.File, limits Limits, rank Rank) (*Ledger, error) {
 
 // Peek returns the accounts of the ledger in the folder root, without joining.
 // It takes no lock, so a figure may be off by a change in progress.
-func Peek(root *disk.File) (Tally, error) {
-	l := &Ledger{self: member{slot: -1}}
+func Peek(root *disk.File) (Totals, error) {
+	l := &Ledger{self: process{slot: -1}}
 	var err error
 	if l.file, err = root.Open(layout.LedgerFile, unix.O_RDONLY); err == nil {
 		defer l.Close()
 		err = l.file.Read(l.raw[:], 0)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, io.ErrUnexpectedEOF) {
-		return Tally{}, err
+		return Totals{}, err
 	}
 	l.page.decode(&l.raw)
-	err = l.sweep(&l.page)
-	return l.page.tally(), err
+	err = l.dropDead(&l.page)
+	return l.page.totals(), err
 }
 
 func (l *Ledger) takeSlot(p *page) error {
-	if err := l.sweep(p); err != nil {
+	if err := l.dropDead(p); err != nil {
 		return err
 	}
-	for slot := range MaxMembers {
+	for slot := range MaxProcesses {
 		got, err := l.file.TryLockByte(slotLock(slot))
 		if got {
 			l.self.slot = slot
@@ -85,12 +86,12 @@ func (l *Ledger) takeSlot(p *page) error {
 			return err
 		}
 	}
-	return fmt.Errorf("more than %d processes use it; give some of them another cache dir", MaxMembers)
+	return fmt.Errorf("more than %d processes use it; give some of them another cache dir", MaxProcesses)
 }
 
-// sweep strikes out the members that have died.
-func (l *Ledger) sweep(p *page) (err error) {
-	p.members = slices.DeleteFunc(p.members, func(m member) bool {
+// dropDead forgets the processes that have died.
+func (l *Ledger) dropDead(p *page) (err error) {
+	p.processes = slices.DeleteFunc(p.processes, func(m process) bool {
 		if m.slot == l.self.slot || err != nil {
 			return false
 		}
@@ -98,14 +99,14 @@ func (l *Ledger) sweep(p *page) (err error) {
 		if alive, err = l.file.ByteLocked(slotLock(m.slot)); alive || err != nil {
 			return false
 		}
-		p.doubts++
-		p.starved = false // its locks are gone
+		p.recounts++
+		p.nothingToCull = false // its locks are gone
 		return true
 	})
 	return err
 }
 
-func (l *Ledger) update(fn func(*page) error) (Tally, error) {
+func (l *Ledger) update(fn func(*page) error) (Totals, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.updateLocked(fn)
@@ -113,54 +114,54 @@ func (l *Ledger) update(fn func(*page) error) (Tally, error) {
 
 // updateLocked is transact for all but a reservation. A full copy-on-write
 // filesystem refuses even an overwrite, and culling must go on there.
-func (l *Ledger) updateLocked(fn func(*page) error) (Tally, error) {
-	tally, err := l.transact(fn)
-	if _, ok := errors.AsType[unwritten](err); ok && disk.IsFull(err) {
-		return l.page.tally(), nil
+func (l *Ledger) updateLocked(fn func(*page) error) (Totals, error) {
+	totals, err := l.transact(fn)
+	if _, ok := errors.AsType[writeError](err); ok && disk.IsFull(err) {
+		return l.page.totals(), nil
 	}
-	return tally, err
+	return totals, err
 }
 
-// An unwritten is the error of a transaction that failed only to write the page.
-type unwritten struct{ error }
+// A writeError is the error of a transaction that failed only to write the page.
+type writeError struct{ error }
 
-func (e unwritten) Unwrap() error { return e.error }
+func (e writeError) Unwrap() error { return e.error }
 
 // transact runs fn on the page under the lock, and writes back what changed.
-func (l *Ledger) transact(fn func(*page) error) (_ Tally, err error) {
+func (l *Ledger) transact(fn func(*page) error) (_ Totals, err error) {
 	if err := l.file.LockByte(pageLock); err != nil {
-		return Tally{}, err
+		return Totals{}, err
 	}
 	defer func() { err = errors.Join(err, l.file.UnlockByte(pageLock)) }()
 	if err := l.file.Read(l.raw[:], 0); errors.Is(err, io.ErrUnexpectedEOF) {
 		clear(l.raw[:])
 	} else if err != nil {
-		return Tally{}, err
+		return Totals{}, err
 	}
 	p := &l.page
 	p.decode(&l.raw)
-	p.named = p.named.Plus(l.owed.Named).AtLeast(Amount{})
-	p.added = p.added.Plus(l.owed.Named.AtLeast(Amount{}))
-	p.released = p.released.Plus(l.owed.Released)
-	l.enter(p)
+	p.named = p.named.Plus(l.unwritten.Named).AtLeast(Amount{})
+	p.added = p.added.Plus(l.unwritten.Named.AtLeast(Amount{}))
+	p.released = p.released.Plus(l.unwritten.Released)
+	l.putSelf(p)
 	if err := fn(p); err != nil {
-		return Tally{}, err
+		return Totals{}, err
 	}
-	l.enter(p)
+	l.putSelf(p)
 	if p.encode(&l.out); l.out != l.raw {
 		if err := l.file.Write(l.out[:], 0); err != nil {
-			return Tally{}, unwritten{err}
+			return Totals{}, writeError{err}
 		}
 	}
-	l.owed = Change{}
-	return p.tally(), nil
+	l.unwritten = Change{}
+	return p.totals(), nil
 }
 
-// enter brings this member's copy in the page up to date.
-func (l *Ledger) enter(p *page) {
-	p.members = slices.DeleteFunc(p.members, func(m member) bool { return m.slot == l.self.slot })
+// putSelf brings this process's copy in the page up to date.
+func (l *Ledger) putSelf(p *page) {
+	p.processes = slices.DeleteFunc(p.processes, func(m process) bool { return m.slot == l.self.slot })
 	if l.self.slot >= 0 && l.self.rank != 0 {
-		p.members = append(p.members, l.self)
+		p.processes = append(p.processes, l.self)
 	}
 }
 
@@ -168,61 +169,61 @@ func (l *Ledger) enter(p *page) {
 type Change struct {
 	Named    Amount
 	Unnamed  int64
-	Landed   Amount // was in flight, and is written or given up
+	Settled  Amount // was reserved, and is written or given up
 	Released Amount
 }
 
 // Record enters a change. If that fails, the next call makes up for it.
-func (l *Ledger) Record(c Change) (Tally, error) {
+func (l *Ledger) Record(c Change) (Totals, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.self.unnamed += c.Unnamed
-	l.self.inFlight = l.self.inFlight.Minus(c.Landed)
-	l.owed.Named = l.owed.Named.Plus(c.Named)
-	l.owed.Released = l.owed.Released.Plus(c.Released)
+	l.self.reserved = l.self.reserved.Minus(c.Settled)
+	l.unwritten.Named = l.unwritten.Named.Plus(c.Named)
+	l.unwritten.Released = l.unwritten.Released.Plus(c.Released)
 	return l.updateLocked(func(*page) error { return nil })
 }
 
-// Reserve puts want in flight if fits says so. No other member can reserve
+// Reserve reserves want if fits says so. No other process can reserve
 // while fits runs.
-func (l *Ledger) Reserve(want Amount, fits func(Tally) (bool, error)) (ok bool, err error) {
+func (l *Ledger) Reserve(want Amount, fits func(Totals) (bool, error)) (ok bool, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	before := l.self.inFlight
+	before := l.self.reserved
 	_, err = l.transact(func(p *page) (err error) {
-		if ok, err = fits(p.tally()); ok {
-			l.self.inFlight = before.Plus(want)
+		if ok, err = fits(p.totals()); ok {
+			l.self.reserved = before.Plus(want)
 		} else {
 			p.wanted = p.wanted.AtLeast(want)
 		}
 		return err
 	})
 	if err != nil {
-		l.self.inFlight = before
+		l.self.reserved = before
 		return false, err
 	}
 	return ok, nil
 }
 
-// Tally strikes out dead members and returns the accounts.
-func (l *Ledger) Tally() (Tally, error) { return l.update(l.sweep) }
+// Totals forgets dead processes and returns the accounts.
+func (l *Ledger) Totals() (Totals, error) { return l.update(l.dropDead) }
 
-// SetLimits changes this member's limits.
+// SetLimits changes this process's limits.
 func (l *Ledger) SetLimits(limits Limits) error {
 	return l.setSelf(func() { l.self.limits = limits })
 }
 
-// SetRank changes the rank of this member's limits.
+// SetRank changes the rank of this process's limits.
 func (l *Ledger) SetRank(rank Rank) error {
 	return l.setSelf(func() { l.self.rank = rank })
 }
 
-// SetCulling tells writers whether this member frees space for them.
-func (l *Ledger) SetCulling(culls bool) error {
-	return l.setSelf(func() { l.self.culls = culls })
+// SetKeeper tells writers whether this process frees space for them.
+func (l *Ledger) SetKeeper(keeper bool) error {
+	return l.setSelf(func() { l.self.keeper = keeper })
 }
 
-// Own returns this member's limits and their rank.
+// Own returns this process's limits and their rank.
 func (l *Ledger) Own() (Limits, Rank) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -237,45 +238,45 @@ func (l *Ledger) setSelf(set func()) error {
 	return err
 }
 
-// SetStarved tells writers whether waiting for the keeper is pointless.
-func (l *Ledger) SetStarved(starved bool) error {
+// SetNothingToCull tells writers whether waiting for the keeper is pointless.
+func (l *Ledger) SetNothingToCull(nothing bool) error {
 	_, err := l.update(func(p *page) error {
-		p.starved = starved
+		p.nothingToCull = nothing
 		return nil
 	})
 	return err
 }
 
-// Satisfied notes that there is room for what was wanted.
-func (l *Ledger) Satisfied() error {
+// ClearWanted notes that there is room for what was wanted.
+func (l *Ledger) ClearWanted() error {
 	_, err := l.update(func(p *page) error {
-		p.wanted, p.starved = Amount{}, false
+		p.wanted, p.nothingToCull = Amount{}, false
 		return nil
 	})
 	return err
 }
 
-// Doubt calls for a recount.
-func (l *Ledger) Doubt() error {
+// RequestRecount has the keeper scan the cache, because the accounts may be wrong.
+func (l *Ledger) RequestRecount() error {
 	_, err := l.update(func(p *page) error {
-		p.doubts++
+		p.recounts++
 		return nil
 	})
 	return err
 }
 
-// Recount corrects the accounts with what a scan found; before is the tally
+// Recount corrects the accounts with what a scan found; before are the totals
 // from when the scan began. The scan may or may not have seen each change made
 // since, so it gives a range, and the count moves only as far as into that
 // range. After a scan that nothing disturbed, the count is exact.
-func (l *Ledger) Recount(before Tally, found Amount) error {
+func (l *Ledger) Recount(before Totals, found Amount) error {
 	_, err := l.update(func(p *page) error {
-		now := p.tally()
+		now := p.totals()
 		added := p.added.Minus(before.added)
 		removed := before.Named.Plus(added).Minus(p.named).AtLeast(Amount{})
-		low, high := found.Minus(removed).Minus(now.InFlight), found.Plus(added).Plus(now.InFlight)
+		low, high := found.Minus(removed).Minus(now.Reserved), found.Plus(added).Plus(now.Reserved)
 		if low == high {
-			p.doubts = max(p.doubts-before.doubts, 0)
+			p.recounts = max(p.recounts-before.recounts, 0)
 		}
 		p.named = p.named.AtLeast(low).AtMost(high)
 		return nil
@@ -283,8 +284,8 @@ func (l *Ledger) Recount(before Tally, found Amount) error {
 	return err
 }
 
-// Leave frees the slot, and so vouches for this member's entries.
+// Leave frees the slot, which tells the others that this process has recorded all that it did.
 func (l *Ledger) Leave() error { return l.SetRank(0) }
 
-// Close ends the membership. Without Leave, the others take it for a crash.
+// Close closes the ledger. Without Leave, the others take it for a crash.
 func (l *Ledger) Close() { l.file.Close() }

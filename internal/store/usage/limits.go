@@ -11,18 +11,18 @@ var ErrLimits = errors.New("invalid limits")
 // MinMaxSize is the smallest cap: a volume's empty folders take 1 MiB, and so may one store.
 const MinMaxSize = 4 << 20
 
-// Marks are three watermarks, in percent of a filesystem that is free.
-type Marks struct{ Run, Cull, Stop int }
+// Watermarks are three watermarks, in percent of a filesystem that is free.
+type Watermarks struct{ Run, Cull, Stop int }
 
 // Limits bound a cache root.
 type Limits struct {
-	Blocks, Files Marks
+	Blocks, Files Watermarks
 	MaxSize       int64 // 0 for no cap
 }
 
 // DefaultLimits returns the kernel's defaults.
 func DefaultLimits() Limits {
-	marks := Marks{Run: 7, Cull: 5, Stop: 1}
+	marks := Watermarks{Run: 7, Cull: 5, Stop: 1}
 	return Limits{Blocks: marks, Files: marks}
 }
 
@@ -37,7 +37,7 @@ func (l Limits) Validate() error {
 	return l.Files.validate("f")
 }
 
-func (m Marks) validate(kind string) error {
+func (m Watermarks) validate(kind string) error {
 	if 0 <= m.Stop && m.Stop < m.Cull && m.Cull < m.Run && m.Run < 100 {
 		return nil
 	}
@@ -45,8 +45,8 @@ func (m Marks) validate(kind string) error {
 		ErrLimits, kind, m.Stop, m.Cull, m.Run)
 }
 
-func (m Marks) stricter(o Marks) Marks {
-	return Marks{max(m.Run, o.Run), max(m.Cull, o.Cull), max(m.Stop, o.Stop)}
+func (m Watermarks) stricter(o Watermarks) Watermarks {
+	return Watermarks{max(m.Run, o.Run), max(m.Cull, o.Cull), max(m.Stop, o.Stop)}
 }
 
 // A Rank says whose limits win. Among equals, the strictest do.
@@ -54,18 +54,18 @@ type Rank uint8
 
 // The ranks, lowest first.
 const (
-	Guest    Rank = iota + 1 // a tool that brings no limits of its own
+	Tool     Rank = iota + 1 // a tool that brings no limits of its own
 	Client                   // a mount or library client
 	Operator                 // set through the control socket
 	Daemon
 )
 
-// inForce works out the limits that all members obey. A rank that sets no cap
+// inForce works out the limits that all processes obey. A rank that sets no cap
 // leaves the cap to the ranks below it.
-func inForce(members []member) Limits {
+func inForce(processes []process) Limits {
 	limits := DefaultLimits()
 	var marksRank, capRank Rank
-	for _, m := range members {
+	for _, m := range processes {
 		switch {
 		case m.rank > marksRank:
 			marksRank, limits.Blocks, limits.Files = m.rank, m.limits.Blocks, m.limits.Files

@@ -3,12 +3,12 @@ package usage
 import "encoding/binary"
 
 const (
-	magic      = "CFGOuse1"
-	pageSize   = 8192
-	headSize   = 128
-	memberSize = 48
-	// MaxMembers is how many processes can share a root.
-	MaxMembers = (pageSize - headSize) / memberSize
+	magic    = "CFGOuse1"
+	pageSize = 8192
+	headSize = 128
+	slotSize = 48
+	// MaxProcesses is how many processes can share a root.
+	MaxProcesses = (pageSize - headSize) / slotSize
 	// plausible bounds every count, so that sums of damaged ones cannot overflow.
 	plausible = 1 << 55
 )
@@ -28,25 +28,25 @@ func (a Amount) AtLeast(b Amount) Amount { return Amount{max(a.Bytes, b.Bytes), 
 // AtMost returns the smaller of a and b in each measure.
 func (a Amount) AtMost(b Amount) Amount { return Amount{min(a.Bytes, b.Bytes), min(a.Files, b.Files)} }
 
-// A member is one process's part of the page.
-type member struct {
+// A process is one process's part of the page.
+type process struct {
 	slot     int
 	rank     Rank // 0 for a free slot
-	culls    bool // it is the keeper, and removes objects
+	keeper   bool // it is the keeper, and removes objects
 	limits   Limits
 	unnamed  int64  // bytes in files that have no name, and go when it dies
-	inFlight Amount // promised to writes that statfs may not show yet
+	reserved Amount // promised to writes that statfs may not show yet
 }
 
 // A page is the content of the ledger file.
 type page struct {
-	named    Amount // all that has a name under cache/ and graveyard/
-	added    Amount // running sum of the increases of named; wraps
-	released Amount // running sum of blobs that went out of use; wraps
-	wanted   Amount // the largest reservation refused since the last round of culling
-	doubts   int64  // reasons to recount that came up since the last count
-	starved  bool   // the keeper finds nothing to cull
-	members  []member
+	named         Amount // all that has a name under cache/ and graveyard/
+	added         Amount // running sum of the increases of named; wraps
+	released      Amount // running sum of blobs that went out of use; wraps
+	wanted        Amount // the largest reservation refused since the last round of culling
+	recounts      int64  // reasons to recount that came up since the last count
+	nothingToCull bool   // the keeper finds nothing to cull
+	processes     []process
 }
 
 type decoder struct{ rest []byte }
@@ -63,46 +63,46 @@ func (d *decoder) sum() Amount    { return Amount{d.int(), d.int()} }
 
 // decode accepts any bytes: what makes no sense becomes a reason to recount.
 func (p *page) decode(raw *[pageSize]byte) {
-	*p = page{members: p.members[:0]}
+	*p = page{processes: p.processes[:0]}
 	if string(raw[:len(magic)]) != magic {
-		p.doubts = 1
+		p.recounts = 1
 		return
 	}
 	d := decoder{raw[len(magic):]}
 	p.named, p.added, p.released, p.wanted = d.amount(), d.sum(), d.sum(), d.amount()
-	p.doubts, p.starved = d.count(), d.int() != 0
-	for slot := range MaxMembers {
-		b := raw[headSize+slot*memberSize:]
+	p.recounts, p.nothingToCull = d.count(), d.int() != 0
+	for slot := range MaxProcesses {
+		b := raw[headSize+slot*slotSize:]
 		if b[0] == 0 {
 			continue
 		}
 		d := decoder{b[8:]}
-		m := member{slot: slot, rank: Rank(b[0]), culls: b[7] != 0, limits: Limits{
-			Blocks:  Marks{int(b[1]), int(b[2]), int(b[3])},
-			Files:   Marks{int(b[4]), int(b[5]), int(b[6])},
+		m := process{slot: slot, rank: Rank(b[0]), keeper: b[7] != 0, limits: Limits{
+			Blocks:  Watermarks{int(b[1]), int(b[2]), int(b[3])},
+			Files:   Watermarks{int(b[4]), int(b[5]), int(b[6])},
 			MaxSize: d.int(),
 		}}
-		m.unnamed, m.inFlight = d.count(), d.amount()
+		m.unnamed, m.reserved = d.count(), d.amount()
 		if m.rank > Daemon || m.limits.Validate() != nil {
-			p.doubts++
+			p.recounts++
 			continue
 		}
-		p.members = append(p.members, m)
+		p.processes = append(p.processes, m)
 	}
 }
 
 func (p *page) encode(raw *[pageSize]byte) {
 	clear(raw[:])
 	putInts(raw[copy(raw[:], magic):], p.named.Bytes, p.named.Files, p.added.Bytes, p.added.Files,
-		p.released.Bytes, p.released.Files, p.wanted.Bytes, p.wanted.Files, p.doubts, int64(flag(p.starved)))
-	for _, m := range p.members {
-		b := raw[headSize+m.slot*memberSize:]
+		p.released.Bytes, p.released.Files, p.wanted.Bytes, p.wanted.Files, p.recounts, int64(flag(p.nothingToCull)))
+	for _, m := range p.processes {
+		b := raw[headSize+m.slot*slotSize:]
 		blocks, files := m.limits.Blocks, m.limits.Files
 		copy(b, []byte{
 			byte(m.rank), byte(blocks.Run), byte(blocks.Cull), byte(blocks.Stop),
-			byte(files.Run), byte(files.Cull), byte(files.Stop), flag(m.culls),
+			byte(files.Run), byte(files.Cull), byte(files.Stop), flag(m.keeper),
 		})
-		putInts(b[8:], m.limits.MaxSize, m.unnamed, m.inFlight.Bytes, m.inFlight.Files)
+		putInts(b[8:], m.limits.MaxSize, m.unnamed, m.reserved.Bytes, m.reserved.Files)
 	}
 }
 
@@ -119,35 +119,35 @@ func putInts(b []byte, values ...int64) {
 	}
 }
 
-// A Tally is the state of the ledger at one moment.
-type Tally struct {
-	Limits   Limits // in force
-	Named    Amount
-	Unnamed  int64
-	InFlight Amount
-	Released Amount // a running sum: only differences mean anything
-	Wanted   Amount // what a writer is waiting for
-	Culled   bool   // there is a keeper that culls
-	Starved  bool
-	added    Amount
-	doubts   int64
+// Totals are the state of the ledger at one moment.
+type Totals struct {
+	Limits        Limits // in force
+	Named         Amount
+	Unnamed       int64
+	Reserved      Amount
+	Released      Amount // a running sum: only differences mean anything
+	Wanted        Amount // what a writer is waiting for
+	HasKeeper     bool   // there is a keeper that culls
+	NothingToCull bool
+	added         Amount
+	recounts      int64
 }
 
 // Used returns the bytes that count against the cap.
-func (t Tally) Used() int64 { return t.Named.Bytes + t.Unnamed + t.InFlight.Bytes }
+func (t Totals) Used() int64 { return t.Named.Bytes + t.Unnamed + t.Reserved.Bytes }
 
-// InDoubt reports whether Named needs a recount, as it does after a crash.
-func (t Tally) InDoubt() bool { return t.doubts > 0 }
+// NeedsRecount reports whether Named needs a recount, as it does after a crash.
+func (t Totals) NeedsRecount() bool { return t.recounts > 0 }
 
-func (p *page) tally() Tally {
-	t := Tally{
-		Limits: inForce(p.members), Named: p.named, Released: p.released, Wanted: p.wanted,
-		Starved: p.starved, added: p.added, doubts: p.doubts,
+func (p *page) totals() Totals {
+	t := Totals{
+		Limits: inForce(p.processes), Named: p.named, Released: p.released, Wanted: p.wanted,
+		NothingToCull: p.nothingToCull, added: p.added, recounts: p.recounts,
 	}
-	for _, m := range p.members {
+	for _, m := range p.processes {
 		t.Unnamed += m.unnamed
-		t.Culled = t.Culled || m.culls
-		t.InFlight = t.InFlight.Plus(m.inFlight)
+		t.HasKeeper = t.HasKeeper || m.keeper
+		t.Reserved = t.Reserved.Plus(m.reserved)
 	}
 	return t
 }

@@ -8,20 +8,20 @@ import (
 
 func FuzzPage(f *testing.F) {
 	var seed [pageSize]byte
-	(&page{named: Amount{5, 1}, members: []member{{slot: 1, rank: Daemon, limits: DefaultLimits(), unnamed: 9}}}).encode(&seed)
-	f.Add(seed[:headSize+2*memberSize])
+	(&page{named: Amount{5, 1}, processes: []process{{slot: 1, rank: Daemon, limits: DefaultLimits(), unnamed: 9}}}).encode(&seed)
+	f.Add(seed[:headSize+2*slotSize])
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var raw, again [pageSize]byte
 		copy(raw[:], data)
 		var p, q page
 		p.decode(&raw)
-		tally := p.tally()
+		tally := p.totals()
 		tk.Check(t, tally.Limits.Validate())
 		if tally.Used() < 0 {
 			t.Fatalf("%d bytes are used", tally.Used())
 		}
 		p.encode(&again)
 		q.decode(&again)
-		tk.Equal(t, "used", q.tally().Used(), tally.Used())
+		tk.Equal(t, "used", q.totals().Used(), tally.Used())
 	})
 }

@@ -98,7 +98,7 @@ func (r *Rig) Stop() {
 // Verify checks that no object on disk is bad.
 func (r *Rig) Verify() {
 	r.T.Helper()
-	guest, err := cachedir.OpenGuest(r.Config.Dir, r.Config.Logger)
+	guest, err := cachedir.OpenForTool(r.Config.Dir, r.Config.Logger)
 	testkit.Check(r.T, err)
 	_, err = verify.Run(context.Background(), guest, verify.Hooks{
 		Read: func(int64) {}, Bad: func(path, _ string, cause error) { r.T.Errorf("%s: %v", path, cause) },

@@ -6,34 +6,35 @@ import (
 	"sync"
 )
 
-// maxDoomed bounds the keys that are remembered while the disk is away.
-const maxDoomed = 10_000
+// maxPendingDeletes bounds the keys that are remembered while the disk is away.
+const maxPendingDeletes = 10_000
 
-// Doomed lists the keys whose blobs are invalid but may still be on disk. It
+// PendingDeletes lists the keys whose blobs are invalid but may still be on disk. It
 // belongs to the volume, so an invalidation outlasts an outage of the cache.
 // The zero value is ready to use.
-type Doomed struct {
+type PendingDeletes struct {
 	mu       sync.Mutex
-	keys     map[string]*sentence
+	keys     map[string]*pendingDelete
 	overflow bool
 }
 
-// A sentence is one entry. Its address tells it from a later one for the key.
-type sentence struct {
-	open []*Blob // blobs that may hold the name in their accounts
+// A pendingDelete is one invalidation. Each has its own address, so that finishing
+// one does not take a later one of the same key off the list.
+type pendingDelete struct {
+	open []*Blob // blobs that were open under the key, and may still count the file's space
 }
 
 // Add lists key. open is its blob if that is open, or nil.
-func (d *Doomed) Add(key string, open *Blob) {
+func (d *PendingDeletes) Add(key string, open *Blob) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.keys == nil {
-		d.keys = map[string]*sentence{}
+		d.keys = map[string]*pendingDelete{}
 	}
-	next := new(sentence)
+	next := new(pendingDelete)
 	if earlier := d.keys[key]; earlier != nil {
 		next.open = slices.Clone(earlier.open)
-	} else if len(d.keys) >= maxDoomed {
+	} else if len(d.keys) >= maxPendingDeletes {
 		d.overflow = true
 		return
 	}
@@ -43,42 +44,42 @@ func (d *Doomed) Add(key string, open *Blob) {
 	d.keys[key] = next
 }
 
-func (d *Doomed) get(key string) *sentence {
+func (d *PendingDeletes) get(key string) *pendingDelete {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.keys[key]
 }
 
-func (d *Doomed) served(key string, s *sentence) {
+func (d *PendingDeletes) done(key string, v *pendingDelete) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.keys[key] == s {
+	if d.keys[key] == v {
 		delete(d.keys, key)
 	}
 }
 
-func (d *Doomed) list() []string {
+func (d *PendingDeletes) list() []string {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return slices.Collect(maps.Keys(d.keys))
 }
 
 // Pending reports whether any invalidation has yet to reach the disk.
-func (d *Doomed) Pending() bool {
+func (d *PendingDeletes) Pending() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return len(d.keys) > 0 || d.overflow
 }
 
 // Overflowed reports whether keys were lost, so that no blob can be trusted.
-func (d *Doomed) Overflowed() bool {
+func (d *PendingDeletes) Overflowed() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.overflow
 }
 
 // Reset empties the list, once the whole volume has been discarded.
-func (d *Doomed) Reset() {
+func (d *PendingDeletes) Reset() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.keys, d.overflow = nil, false

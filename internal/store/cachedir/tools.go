@@ -29,14 +29,14 @@ func OpenExisting(dir string) (*disk.File, error) {
 	return nil, fmt.Errorf("cache dir %s: %w", dir, err)
 }
 
-// OpenGuest opens a cache for a tool that makes none, and brings no limits.
-func OpenGuest(dir string, log *slog.Logger) (*Root, error) {
+// OpenForTool opens a cache for a tool that makes none, and brings no limits.
+func OpenForTool(dir string, log *slog.Logger) (*Root, error) {
 	top, err := OpenExisting(dir)
 	if err != nil {
 		return nil, err
 	}
 	top.Close()
-	return Open(Config{Dir: dir, Limits: usage.DefaultLimits(), Rank: usage.Guest, Log: log}, new(Service))
+	return Open(Config{Dir: dir, Limits: usage.DefaultLimits(), Rank: usage.Tool, Log: log}, new(Service))
 }
 
 // Peek returns the space of a cache, and changes nothing.
@@ -46,7 +46,7 @@ func Peek(dir string) (s Space, err error) {
 		return s, err
 	}
 	defer top.Close()
-	if s.Tally, err = usage.Peek(top); err == nil {
+	if s.Totals, err = usage.Peek(top); err == nil {
 		s.Filesystem, err = Measure(top)
 	}
 	return s, err

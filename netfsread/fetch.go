@@ -16,11 +16,11 @@ import (
 )
 
 const (
-	// maxFlight is the most that one call of a FetchFunc is asked for.
-	maxFlight = 4 * store.Granule
+	// maxFetch is the most that one call of a FetchFunc is asked for.
+	maxFetch = 4 * store.Granule
 	// maxEmptyFetches is how often in a row a FetchFunc may return nothing.
 	maxEmptyFetches = 8
-	// confirmLimit keeps a hung server from holding a flight's memory for ever.
+	// confirmLimit keeps a hung server from holding a fetch's memory for ever.
 	confirmLimit = 30 * time.Second
 )
 
@@ -35,104 +35,104 @@ func (r *Reader) versionOf(access store.Access) version {
 	return version{r.gate, access.Generation, access.Size}
 }
 
-// A flight is one fetch of whole granules. Readers can board it until its bytes
+// A fetch is one request to the server, for whole granules. Readers can join it until its bytes
 // are in the cache.
-type flight struct {
+type fetch struct {
 	owner      *Reader
 	file       version
 	start, end int64
 
-	landed chan struct{} // closed when the next three are set
-	buf    *buffer.Buffer
-	got    int
-	err    error
+	done chan struct{} // closed when the next three are set
+	buf  *buffer.Buffer
+	got  int
+	err  error
 
 	// Guarded by the budget's lock.
-	refs   int
-	cost   int  // taken from the budget
-	listed bool // the budget's table holds one of refs
-	lent   bool // a stalled disk write may still read buf
-	kept   *list.Element
-	keptAt time.Time
-	read   bool // a reader has reached its end
+	refs     int
+	cost     int  // taken from the budget
+	listed   bool // the budget's table holds one of refs
+	bufInUse bool // a stalled disk write may still read buf
+	kept     *list.Element
+	keptAt   time.Time
+	read     bool // a reader has reached its end
 }
 
 func granuleStart(off int64) int64 { return off &^ (store.Granule - 1) }
 
-// board returns the flight for the byte at start, with a reference, and starts
+// join returns the fetch for the byte at start, with a reference, and starts
 // one that reaches towards end if there is none. It returns nil if the byte has
 // been stored meanwhile, or the Reader is closed.
-func (r *Reader) board(access store.Access, start, end int64, fromServer bool) (f *flight, own, closed bool) {
+func (r *Reader) join(access store.Access, start, end int64, fromServer bool) (f *fetch, own, closed bool) {
 	b := r.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if r.closed {
 		return nil, false, true
 	}
-	if f = b.flights[slot{r.versionOf(access), granuleStart(start)}]; f == nil {
+	if f = b.fetches[granuleID{r.versionOf(access), granuleStart(start)}]; f == nil {
 		if f, own = r.scheduleLocked(access, start, end, fromServer), true; f == nil {
 			return nil, false, false
 		}
-		r.launchLocked(f, access)
+		r.startLocked(f, access)
 	}
 	f.refs++
 	return f, own, false
 }
 
-// scheduleLocked returns a flight for the granules from start towards end that
-// are neither cached nor in flight, or nil if the first is cached.
-func (r *Reader) scheduleLocked(access store.Access, start, end int64, fromServer bool) *flight {
-	f := &flight{owner: r, file: r.versionOf(access), start: granuleStart(start)}
-	limit := f.start + min(maxFlight, access.Size-f.start)
+// scheduleLocked returns a fetch for the granules from start towards end that
+// are neither cached nor under way, or nil if the first is cached.
+func (r *Reader) scheduleLocked(access store.Access, start, end int64, fromServer bool) *fetch {
+	f := &fetch{owner: r, file: r.versionOf(access), start: granuleStart(start)}
+	limit := f.start + min(maxFetch, access.Size-f.start)
 	if last := granuleStart(end - 1); last < limit-store.Granule {
 		limit = last + store.Granule
 	}
 	if !fromServer {
-		// A flight leaves the table only after it is stored, so this look settles it.
+		// A fetch leaves the table only after it is stored, so this look settles it.
 		var source store.Source
 		if source, limit = access.Extent(f.start, limit); source != store.Missing {
 			return nil
 		}
 	}
-	for f.end = f.start; f.end < limit && r.budget.flights[slot{f.file, f.end}] == nil; {
+	for f.end = f.start; f.end < limit && r.budget.fetches[granuleID{f.file, f.end}] == nil; {
 		f.end += min(store.Granule, limit-f.end)
 	}
 	return f
 }
 
-func (r *Reader) launchLocked(f *flight, access store.Access) {
-	f.landed, f.refs = make(chan struct{}), 1
+func (r *Reader) startLocked(f *fetch, access store.Access) {
+	f.done, f.refs = make(chan struct{}), 1
 	r.budget.listLocked(f)
 	access = access.Clone()
-	r.flights.Go(func() {
+	r.fetches.Go(func() {
 		defer access.End()
-		r.fly(f, access)
+		r.run(f, access)
 	})
 }
 
-// fly fetches, lets the readers go, and stores.
-func (r *Reader) fly(f *flight, access store.Access) {
+// run fetches, lets the readers go, and stores.
+func (r *Reader) run(f *fetch, access store.Access) {
 	b := r.budget
-	paid := b.pay(r.fetching, f)
+	reserved := b.reserve(r.fetching, f)
 	f.buf = buffer.Get(int(f.end - f.start))
 	started := time.Now()
-	f.got, f.err = r.fetchAll(f.buf.Bytes, f.start)
+	f.got, f.err = r.fetchFull(f.buf.Bytes, f.start)
 	r.gate.Stats.FetchedBytes.Add(int64(f.got))
 	r.unread.Add(int64(f.got))
 
 	data := f.buf.Bytes
 	if f.err != nil {
 		b.mu.Lock()
-		b.unlistLocked(f) // first, so that a reader who tries again gets a new flight
+		b.unlistLocked(f) // first, so that a reader who tries again gets a new fetch
 		b.mu.Unlock()
 		if data = data[:granuleStart(int64(f.got))]; errors.Is(f.err, io.ErrUnexpectedEOF) {
 			data = nil // the file is not the one that the cookie describes
 		}
 	}
-	close(f.landed)
+	close(f.done)
 
 	err := cachedir.ErrNoSpace
-	if paid && len(data) > 0 {
+	if reserved && len(data) > 0 {
 		err = r.store(access, data, f.start, started)
 	}
 	if err == nil {
@@ -143,8 +143,8 @@ func (r *Reader) fly(f *flight, access store.Access) {
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	f.lent = cachedir.Abandoned(err)
-	if err != nil && paid && f.listed {
+	f.bufInUse = cachedir.Abandoned(err)
+	if err != nil && reserved && f.listed {
 		b.keepLocked(f)
 	} else {
 		b.unlistLocked(f)
@@ -152,13 +152,13 @@ func (r *Reader) fly(f *flight, access store.Access) {
 	b.releaseLocked(f)
 }
 
-// fetchAll resubmits short fetches until p is full.
-func (r *Reader) fetchAll(p []byte, off int64) (got int, _ error) {
+// fetchFull resubmits short fetches until p is full.
+func (r *Reader) fetchFull(p []byte, off int64) (got int, _ error) {
 	for empty := 0; got < len(p); {
 		if err := r.fetching.Err(); err != nil {
 			return got, err
 		}
-		n, err := r.fetch(r.fetching, p[got:], off+int64(got))
+		n, err := r.fetchFunc(r.fetching, p[got:], off+int64(got))
 		if n < 0 || n > len(p)-got {
 			return got, fmt.Errorf("netfsread: the FetchFunc returned a count of %d for %d bytes", n, len(p)-got)
 		}
@@ -195,9 +195,9 @@ func (r *Reader) store(access store.Access, data []byte, off int64, started time
 	return access.Store(data, off)
 }
 
-// await copies a flight's bytes from off into p, and drops a reference to it.
-func (r *Reader) await(ctx context.Context, f *flight, p []byte, off int64) (n int, err error) {
-	defer func() { r.leave(f, off+int64(n) == f.end) }()
+// await copies a fetch's bytes from off into p, and drops a reference to it.
+func (r *Reader) await(ctx context.Context, f *fetch, p []byte, off int64) (n int, err error) {
+	defer func() { r.release(f, off+int64(n) == f.end) }()
 	if err := r.waitFor(ctx, f); err != nil {
 		return 0, err
 	}
@@ -211,13 +211,13 @@ func (r *Reader) await(ctx context.Context, f *flight, p []byte, off int64) (n i
 	return n, nil
 }
 
-func (r *Reader) waitFor(ctx context.Context, f *flight) error {
-	if tasks.Closed(f.landed) {
+func (r *Reader) waitFor(ctx context.Context, f *fetch) error {
+	if tasks.Closed(f.done) {
 		return nil
 	}
 	r.waited.Store(true)
 	select {
-	case <-f.landed:
+	case <-f.done:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
@@ -226,8 +226,8 @@ func (r *Reader) waitFor(ctx context.Context, f *flight) error {
 	}
 }
 
-// leave drops a reference to f. read says that its last byte was handed out.
-func (r *Reader) leave(f *flight, read bool) {
+// release drops a reference to f. read says that its last byte was handed out.
+func (r *Reader) release(f *fetch, read bool) {
 	r.budget.mu.Lock()
 	defer r.budget.mu.Unlock()
 	f.read = f.read || read

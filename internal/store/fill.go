@@ -14,12 +14,12 @@ import (
 
 // withSpace runs write under b.change, with room reserved for size more bytes.
 func (b *Blob) withSpace(size int64, patience time.Duration, write func() error) error {
-	r := b.shelf.root
-	deposit := b.account.depositDue(r, size)
+	r := b.volume.root
+	forCommit := b.account.commitCost(r, size)
 	// A block may be begun at either end, and one more go to the extent tree.
-	want := deposit.Plus(usage.Amount{Bytes: size + 3*r.BlockSize()})
+	want := forCommit.Plus(usage.Amount{Bytes: size + 3*r.BlockSize()})
 	if !b.HasFile() {
-		if err := b.shelf.admit(patience); err != nil {
+		if err := b.volume.awaitQueueRoom(patience); err != nil {
 			return err
 		}
 		want.Files = 1
@@ -36,7 +36,7 @@ func (b *Blob) withSpace(size int64, patience time.Duration, write func() error)
 	b.mu.Lock()
 	file := b.file
 	b.mu.Unlock()
-	return errors.Join(err, r.Check(b.account.wrote(r, file, want, deposit)))
+	return errors.Join(err, r.Check(b.account.wrote(r, file, want, forCommit)))
 }
 
 // writable returns the file, ready to be changed. The caller holds b.change.
@@ -47,14 +47,14 @@ func (b *Blob) writable() (*disk.File, error) {
 		return nil, err
 	}
 	b.mu.Lock()
-	file, at, size := b.file, b.place, b.header.size
+	file, at, size := b.file, b.location, b.header.size
 	b.seal = seal{}
 	b.changes++
 	b.mu.Unlock()
 	if file != nil {
 		return file, nil
 	}
-	file, err := b.shelf.temp(at)
+	file, err := b.volume.temp(at)
 	if err != nil {
 		return nil, err
 	}
@@ -80,7 +80,7 @@ func (b *Blob) store(p []byte, off int64, edits uint64) error {
 	}
 	return b.withSpace(int64(len(p)), cachedir.CullPatience, func() error {
 		b.mu.Lock()
-		stale, size := b.dead || b.edits != edits, b.header.size
+		stale, size := b.invalid || b.edits != edits, b.header.size
 		b.mu.Unlock()
 		if stale {
 			return ErrSuperseded
@@ -115,6 +115,6 @@ func (b *Blob) fill(p []byte, off int64, hashes []uint64) error {
 	}
 	b.changes++
 	b.mu.Unlock()
-	b.shelf.enqueue(b)
+	b.volume.enqueue(b)
 	return nil
 }
