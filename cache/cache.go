@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -31,15 +32,18 @@ var (
 	ErrOutOfService = cachedir.ErrOutOfService
 )
 
-type serviceRef = inner.Ref[cachedir.Service]
-
 // A Cache is one cache root, as one process uses it.
 type Cache struct {
-	serviceRef
-	service  cachedir.Service
+	internalsRef
 	registry *Registry
 	tag      string // guarded by registry.mu, as is refs
 	refs     int
+	stats    cachedir.Stats
+
+	// A new Root is opened at each Bind, and at each recovery from a failure.
+	current atomic.Pointer[cachedir.Root]
+	changed tasks.Signal // of current
+	volumes volumeSet
 
 	binding sync.Mutex // serialises Bind, Withdraw and Relinquish; taken first
 
@@ -51,8 +55,16 @@ type Cache struct {
 
 func newCache(r *Registry, tag string) *Cache {
 	c := &Cache{registry: r, tag: tag, state: lifecycle.New()}
-	c.serviceRef = inner.To(&c.service)
+	c.internalsRef = inner.To(internals{c})
 	return c
+}
+
+// root returns the root in service, or nil.
+func (c *Cache) root() *cachedir.Root {
+	if r := c.current.Load(); r != nil && r.Healthy() {
+		return r
+	}
+	return nil
 }
 
 // Open returns a bound cache that belongs to no shared [Registry]. End it with
@@ -95,6 +107,7 @@ func (c *Cache) Bind(cfg Config) error {
 	if err != nil {
 		return err
 	}
+	config.Stats, config.Shed = &c.stats, c.volumes.shed
 	c.mu.Lock()
 	err = c.state.Check(evBind)
 	c.mu.Unlock()
@@ -163,7 +176,7 @@ func (c *Cache) Fail(cause error) error {
 	if err := c.state.Check(evFail); err != nil {
 		return err
 	}
-	if r := c.service.Root(); r != nil {
+	if r := c.root(); r != nil {
 		r.Fail(cause)
 	}
 	c.failLocked(cause)
@@ -171,9 +184,10 @@ func (c *Cache) Fail(cause error) error {
 }
 
 func (c *Cache) serveLocked(r *cachedir.Root) {
-	if c.service.SetRoot(r); r != nil {
-		for _, m := range c.service.Members() {
-			m.Resume(r)
+	c.current.Store(r)
+	if c.changed.Broadcast(); r != nil {
+		for _, v := range c.volumes.list() {
+			v.Resume(r)
 		}
 	}
 }
@@ -186,68 +200,12 @@ func (c *Cache) failLocked(cause error) {
 
 // Sync commits all that is stored, which otherwise happens within five seconds.
 func (c *Cache) Sync() error {
-	if c.service.Root() == nil {
+	if c.root() == nil {
 		return ErrOutOfService
 	}
 	var err error
-	for _, m := range c.service.Members() {
-		err = errors.Join(err, m.Sync())
+	for _, v := range c.volumes.list() {
+		err = errors.Join(err, v.Commit())
 	}
 	return err
-}
-
-// SetLimits changes this process's limits, with immediate effect.
-func (c *Cache) SetLimits(limits Limits) error {
-	if err := limits.Validate(); err != nil {
-		return err
-	}
-	c.mu.Lock()
-	c.config.Limits = limits.internal()
-	c.mu.Unlock()
-	r := c.service.Root()
-	if r == nil {
-		return nil // they apply when it returns
-	}
-	defer r.Wake()
-	return r.Guard(cachedir.StallLimit, func() error { return r.Check(r.Ledger.SetLimits(limits.internal())) }, nil)
-}
-
-// Usage is the space that all processes use in a root.
-type Usage struct {
-	Bytes  int64  // allocated, uncommitted files and folders included
-	Limits Limits // in force
-}
-
-// Usage returns the current usage.
-func (c *Cache) Usage() (Usage, error) {
-	r := c.service.Root()
-	if r == nil {
-		return Usage{}, ErrOutOfService
-	}
-	var t usage.Totals
-	err := r.Guard(cachedir.StallLimit, func() (err error) {
-		t, err = r.Ledger.Totals()
-		return r.Check(err)
-	}, nil)
-	if err != nil {
-		return Usage{}, err
-	}
-	return Usage{t.Used(), Limits{Watermarks(t.Limits.Blocks), Watermarks(t.Limits.Files), t.Limits.MaxSize}}, nil
-}
-
-// Stats count what this process has done with the cache.
-type Stats struct {
-	HitBytes     int64 // read from the cache, less what the same reader had just fetched into it
-	FetchedBytes int64 // read from the server
-	StoredBytes  int64 // fetched, and written to the cache
-	DroppedBytes int64 // fetched but not stored: the cache was full, slow or away, or the object changed
-	// Misses counts what was not found, by reason: "absent", "size", "aux",
-	// "dirty", "record", "hash", "invalidated" and "unavailable".
-	Misses map[string]int64
-}
-
-// Stats returns the current counts.
-func (c *Cache) Stats() Stats {
-	s := &c.service.Stats
-	return Stats{s.HitBytes.Load(), s.FetchedBytes.Load(), s.StoredBytes.Load(), s.DroppedBytes.Load(), s.Misses()}
 }

@@ -34,7 +34,7 @@ func (c *Cache) open(config cachedir.Config) *opening {
 	o := &opening{done: make(chan struct{})}
 	go func() {
 		defer close(o.done)
-		o.root, o.err = cachedir.Open(config, &c.service)
+		o.root, o.err = cachedir.Open(config)
 	}()
 	return o
 }
@@ -54,7 +54,7 @@ func (c *Cache) supervise(r *cachedir.Root, stalled *opening) *supervisor {
 
 // stop waits for the last commit, but not for a disk that has stalled.
 func (s *supervisor) stop() error {
-	r := s.cache.service.Root()
+	r := s.cache.root()
 	close(s.quit)
 	if r != nil {
 		tasks.Wait(r.Ended(), cachedir.SlowLimit)
@@ -98,10 +98,12 @@ func (s *supervisor) run(r *cachedir.Root) error {
 	}
 }
 
+// retire takes r out of service, and closes it.
 func (s *supervisor) retire(r *cachedir.Root) (err error) {
-	s.cache.service.Retire(r)
-	for _, m := range s.cache.service.Members() {
-		err = errors.Join(err, m.Withdraw(r))
+	s.cache.current.CompareAndSwap(r, nil) // unless a later Bind has replaced it
+	s.cache.changed.Broadcast()
+	for _, v := range s.cache.volumes.list() {
+		err = errors.Join(err, v.Withdraw(r))
 	}
 	return errors.Join(err, r.Close())
 }

@@ -6,6 +6,7 @@ import (
 	"math"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
@@ -25,14 +26,14 @@ func (c *Cookie) Invalidate(aux []byte, size int64) error {
 	}
 	// If the version looks the same, no coherency check would catch a blob that
 	// a power cut brought back.
-	key, durable := c.key, c.aux == string(aux) && c.size == size
+	key, durable := c.key, c.version.aux == string(aux) && c.version.size == size
 	c.leaveLocked(evInvalidate)
-	c.aux, c.size, c.dirty = string(aux), size, false
+	c.version = version{aux: string(aux), size: size}
 	c.generation++
 	c.settled = make(chan struct{})
 	c.mu.Unlock()
 
-	c.gate.Stats.Miss(cachedir.MissInvalidated)
+	inner.Of(c.volume).Counters().Miss(cachedir.MissInvalidated)
 	c.delete(key, durable)
 
 	c.mu.Lock()
@@ -46,14 +47,14 @@ func (c *Cookie) Invalidate(aux []byte, size int64) error {
 
 // delete discards the blob of key. If the disk is away, the volume remembers to.
 func (c *Cookie) delete(key string, durable bool) {
-	c.site.Doom(key)
-	if r := c.site.Service.Root(); r != nil {
+	inner.Of(c.volume).Invalidate(key)
+	if r := inner.Of(c.volume).Root(); r != nil {
 		_ = r.Guard(cachedir.StallLimit, func() error {
-			shelf, err := c.site.Attach(r)
+			dir, err := inner.Of(c.volume).Dir(r)
 			if err != nil {
 				return err
 			}
-			return shelf.Delete(key, durable)
+			return dir.Delete(key, durable)
 		}, nil)
 	}
 }
@@ -66,7 +67,7 @@ func (c *Cookie) edit(apply func(*store.Blob) error, commit func()) error {
 		c.mu.Unlock()
 		return err
 	}
-	b, key, discarded := c.blob, c.key, c.dirty && c.blob == nil
+	b, key, discarded := c.blob, c.key, c.version.dirty && c.blob == nil
 	if b != nil {
 		b.Hold()
 	}
@@ -86,7 +87,7 @@ func (c *Cookie) edit(apply func(*store.Blob) error, commit func()) error {
 		if c.state.Check(evWithdraw) == nil {
 			c.leaveLocked(evWithdraw)
 		}
-		c.site.Doom(key) // before any look-up can start
+		inner.Of(c.volume).Invalidate(key) // before any look-up can start
 	}
 	commit()
 	c.mu.Unlock()
@@ -103,12 +104,12 @@ func (c *Cookie) PrepareWrite() error {
 	c.changing.Lock()
 	defer c.changing.Unlock()
 	c.mu.Lock()
-	marked := c.dirty && c.uses > 0
+	marked := c.version.dirty && c.uses > 0
 	c.mu.Unlock()
 	if marked {
 		return nil
 	}
-	return c.edit((*store.Blob).MarkDirty, func() { c.dirty = true })
+	return c.edit((*store.Blob).MarkDirty, func() { c.version.dirty = true })
 }
 
 // Write copies a write that the server has taken into the cache, and extends
@@ -123,7 +124,7 @@ func (c *Cookie) Write(p []byte, off int64) error {
 	for len(p) > 0 { // in pieces, so that a large write does not look like a stall
 		piece, at := p[:min(len(p), buffer.Max-int(off%store.Granule))], off
 		err := c.edit(func(b *store.Blob) error { return b.Write(piece, at) }, func() {
-			c.editedLocked(max(c.size, at+int64(len(piece))))
+			c.editedLocked(max(c.version.size, at+int64(len(piece))))
 		})
 		if err != nil {
 			return err
@@ -147,7 +148,7 @@ func (c *Cookie) Resize(size int64) error {
 }
 
 func (c *Cookie) editedLocked(size int64) {
-	c.size, c.dirty = size, true
+	c.version.size, c.version.dirty = size, true
 	c.generation++
 }
 
@@ -167,10 +168,10 @@ func (c *Cookie) Update(aux []byte) error {
 	}
 	if c.blob != nil {
 		c.blob.Update(string(aux))
-	} else if c.dirty {
-		c.site.Doom(c.key)
+	} else if c.version.dirty {
+		inner.Of(c.volume).Invalidate(c.key)
 	}
-	c.aux, c.dirty = string(aux), false
+	c.version.aux, c.version.dirty = string(aux), false
 	return nil
 }
 
@@ -193,12 +194,12 @@ func (c *Cookie) Rename(key string) error {
 	}
 	err = c.edit(func(b *store.Blob) error { return b.Rename(key) }, func() {
 		if c.key = key; c.blob == nil {
-			c.site.Doom(key)
+			inner.Of(c.volume).Invalidate(key)
 		}
 	})
 	if err != nil {
 		old = key
 	}
-	c.site.Vacate(old)
+	inner.Of(c.volume).RemoveCookie(old)
 	return err
 }

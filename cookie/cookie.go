@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/site"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
@@ -26,28 +25,23 @@ var (
 	// in use, still in use, or relinquished, or its volume is relinquished.
 	ErrState = statemachine.ErrIllegal
 	// ErrBusy means that the volume has another cookie with the key.
-	ErrBusy = site.ErrKeyTaken
+	ErrBusy = errors.New("another cookie has this key")
 	// ErrInvalid means that a key, aux data, size or offset is out of range.
 	ErrInvalid = errors.New("invalid argument")
 )
 
-type gateRef = inner.Ref[store.Gate]
-
 // A Cookie stands for one file in a volume.
 type Cookie struct {
-	gateRef
-	gate   store.Gate
-	site   *site.Site
-	tenant site.Tenant
+	internalsRef
+	volume *volume.Volume
 
 	changing sync.Mutex // serialises the methods that change the file's version; taken first
 
 	mu         sync.Mutex // guards the rest; never held across I/O
 	state      statemachine.Machine[State, event]
-	key, aux   string
-	size       int64
+	key        string
+	version    version
 	uses       int
-	dirty      bool        // between PrepareWrite and Update
 	generation uint64      // changes whenever the content may have
 	blob       *store.Blob // set while Creating, Active or Idle
 	// settled is closed when the look-up or invalidation under way ends. It also
@@ -56,16 +50,22 @@ type Cookie struct {
 	retryAt time.Time // while Failed
 }
 
+// A version is what tells one content of a file from another.
+type version struct {
+	aux  string
+	size int64
+	// dirty says that the file has local writes, whose aux data is not known yet.
+	dirty bool
+}
+
 // Acquire returns the cookie for the file called key, in the version that aux
 // and size describe. End it with [Cookie.Relinquish].
 func Acquire(v *volume.Volume, key string, aux []byte, size int64) (*Cookie, error) {
 	if err := errors.Join(checkKey(key), checkVersion(aux, size)); err != nil {
 		return nil, err
 	}
-	c := &Cookie{site: inner.Of[site.Site](v), state: lifecycle.New(), key: key, aux: string(aux), size: size}
-	c.gate = store.Gate{Begin: c.begin, Created: c.created, Stats: &c.site.Service.Stats}
-	c.gateRef = inner.To(&c.gate)
-	c.tenant = site.Tenant{Withdraw: c.withdraw, Discard: c.discard}
+	c := &Cookie{volume: v, state: lifecycle.New(), key: key, version: version{aux: string(aux), size: size}}
+	c.internalsRef = inner.To(internals{c})
 	if err := c.claim(key); err != nil {
 		return nil, err
 	}
@@ -73,10 +73,11 @@ func Acquire(v *volume.Volume, key string, aux []byte, size int64) (*Cookie, err
 }
 
 func (c *Cookie) claim(key string) error {
-	switch err := c.site.Claim(key, &c.tenant); {
-	case errors.Is(err, site.ErrClosed):
-		return fmt.Errorf("cookie %q: %w: %w", key, err, ErrState)
-	case err != nil:
+	added, err := inner.Of(c.volume).AddCookie(key, internals{c})
+	if err == nil && !added {
+		err = ErrBusy
+	}
+	if err != nil {
 		return fmt.Errorf("cookie %q: %w", key, err)
 	}
 	return nil
@@ -110,7 +111,7 @@ func (c *Cookie) State() State {
 func (c *Cookie) Size() int64 {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.size
+	return c.version.size
 }
 
 // Use opens the cached data. The look-up runs in the background, so Use does
@@ -121,7 +122,7 @@ func (c *Cookie) Use() error {
 	switch c.state.State() {
 	case Idle:
 		c.state.Must(evReuse)
-		c.site.SetIdle(&c.tenant, false)
+		inner.Of(c.volume).SetIdle(internals{c}, false)
 	case LookingUp, Creating, Active, Invalidating, Failed:
 	default:
 		if err := c.lookUpLocked(); err != nil {
@@ -146,7 +147,7 @@ func (c *Cookie) Unuse() error {
 		c.blob.Touch()
 	}
 	if c.state.Fire(evUnuse) == nil {
-		c.site.SetIdle(&c.tenant, true)
+		inner.Of(c.volume).SetIdle(internals{c}, true)
 	} else {
 		c.leaveLocked(evDiscard)
 	}
@@ -163,7 +164,7 @@ func (c *Cookie) inUseLocked() error {
 // leaveLocked fires an event that leads to a state without a blob.
 func (c *Cookie) leaveLocked(e event) {
 	if c.state.State() == Idle {
-		c.site.SetIdle(&c.tenant, false)
+		inner.Of(c.volume).SetIdle(internals{c}, false)
 	}
 	c.state.Must(e)
 	if c.blob != nil {
@@ -180,28 +181,6 @@ func (c *Cookie) settleLocked() {
 	}
 }
 
-// discard closes the blob of an idle cookie.
-func (c *Cookie) discard() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.state.State() == Idle {
-		c.leaveLocked(evDiscard)
-	}
-}
-
-// withdraw lets go of a cache that is leaving service.
-func (c *Cookie) withdraw() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	switch c.state.State() {
-	case Idle:
-		c.leaveLocked(evDiscard)
-	case LookingUp, Creating, Active:
-		c.leaveLocked(evWithdraw)
-	default:
-	}
-}
-
 // Relinquish ends the cookie, which must not be in use. Its data stays in the
 // cache unless retire is true, as it should be for a file that was deleted.
 func (c *Cookie) Relinquish(retire bool) error {
@@ -213,13 +192,13 @@ func (c *Cookie) Relinquish(retire bool) error {
 		c.mu.Unlock()
 		return fmt.Errorf("relinquish %q: %w", key, err)
 	}
-	retire = retire || c.dirty
+	retire = retire || c.version.dirty
 	c.leaveLocked(evRelinquish)
 	c.mu.Unlock()
 	if retire {
 		c.delete(key, false)
 	}
-	c.site.Vacate(key)
+	inner.Of(c.volume).RemoveCookie(key)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.state.Must(evDrop)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
@@ -17,19 +18,19 @@ func (c *Cookie) lookUpLocked() error {
 		return err
 	}
 	c.settleLocked()
-	r := c.site.Service.Root()
+	r := inner.Of(c.volume).Root()
 	// A write that no blob has seen leaves nothing to compare the aux data with.
-	if r == nil || c.dirty {
+	if r == nil || c.version.dirty {
 		c.failLocked()
 		return nil
 	}
-	settled, key, aux, size := make(chan struct{}), c.key, c.aux, c.size
+	settled, key, aux, size := make(chan struct{}), c.key, c.version.aux, c.version.size
 	c.settled = settled
 	r.Tasks.Go(func() {
 		stalled := time.AfterFunc(cachedir.StallLimit, func() { r.Fail(cachedir.ErrStalled) })
 		var found *store.Blob
-		if shelf, err := c.site.Attach(r); err == nil {
-			found, _ = shelf.LookupIf(key, aux, size, func() bool { return c.awaits(settled) })
+		if dir, err := inner.Of(c.volume).Dir(r); err == nil {
+			found, _ = dir.LookupIf(key, aux, size, func() bool { return c.awaits(settled) })
 		}
 		stalled.Stop()
 		c.lookedUp(settled, found)
@@ -67,7 +68,7 @@ func (c *Cookie) lookedUp(settled chan struct{}, found *store.Blob) {
 func (c *Cookie) failLocked() {
 	c.state.Must(evFail)
 	c.retryAt = time.Now().Add(retryAfter)
-	c.gate.Stats.Miss(cachedir.MissUnavailable)
+	inner.Of(c.volume).Counters().Miss(cachedir.MissUnavailable)
 }
 
 // created notes that the first store has made the blob's file.
@@ -101,7 +102,7 @@ func (c *Cookie) awaitLocked(ctx context.Context) error {
 			return nil
 		}
 		var ended <-chan struct{}
-		if r := c.site.Service.Root(); r != nil {
+		if r := inner.Of(c.volume).Root(); r != nil {
 			ended = r.Ended()
 		} else if c.state.State() == LookingUp {
 			c.leaveLocked(evWithdraw)
@@ -118,17 +119,4 @@ func (c *Cookie) awaitLocked(ctx context.Context) error {
 			return err
 		}
 	}
-}
-
-// begin gives a reader its hold on the data.
-func (c *Cookie) begin(ctx context.Context) (store.Access, error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if err := c.awaitLocked(ctx); err != nil {
-		return store.Access{}, err
-	}
-	if c.blob == nil {
-		return store.Access{Size: c.size, Generation: c.generation}, nil
-	}
-	return c.blob.Access(c.generation), nil
 }

@@ -14,7 +14,6 @@ import (
 	"context"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
@@ -25,7 +24,7 @@ type Keeper struct{ keeper *keeper.Keeper }
 // Keep culls c in the background whenever no other process does, until
 // [Keeper.Stop]. It follows c as that is bound, fails and recovers.
 func Keep(c *cache.Cache) *Keeper {
-	k := keeper.Start(inner.Of[cachedir.Service](c), keeper.Options{})
+	k := keeper.Start(c, keeper.Options{})
 	ctx, cancel := context.WithTimeout(context.Background(), cachedir.StallLimit)
 	defer cancel()
 	_ = k.Settled(ctx) // so that the first store finds a keeper, unless the disk has stalled

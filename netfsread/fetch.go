@@ -9,7 +9,9 @@ import (
 	"io/fs"
 	"time"
 
+	"github.com/cachefilesd-go/cachefilesd-go/cookie"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
@@ -26,13 +28,13 @@ const (
 
 // A version is one file's content between two changes.
 type version struct {
-	gate       *store.Gate
+	cookie     *cookie.Cookie
 	generation uint64
 	size       int64 // changes a moment ahead of the generation
 }
 
 func (r *Reader) versionOf(access store.Access) version {
-	return version{r.gate, access.Generation, access.Size}
+	return version{r.cookie, access.Generation, access.Size}
 }
 
 // A fetch is one request to the server, for whole granules. Readers can join it until its bytes
@@ -117,7 +119,7 @@ func (r *Reader) run(f *fetch, access store.Access) {
 	f.buf = buffer.Get(int(f.end - f.start))
 	started := time.Now()
 	f.got, f.err = r.fetchFull(f.buf.Bytes, f.start)
-	r.gate.Stats.FetchedBytes.Add(int64(f.got))
+	r.stats.FetchedBytes.Add(int64(f.got))
 	r.unread.Add(int64(f.got))
 
 	data := f.buf.Bytes
@@ -136,9 +138,9 @@ func (r *Reader) run(f *fetch, access store.Access) {
 		err = r.store(access, data, f.start, started)
 	}
 	if err == nil {
-		r.gate.Stats.StoredBytes.Add(int64(len(data)))
+		r.stats.StoredBytes.Add(int64(len(data)))
 	} else {
-		r.gate.Stats.DroppedBytes.Add(int64(len(data)))
+		r.stats.DroppedBytes.Add(int64(len(data)))
 	}
 
 	b.mu.Lock()
@@ -191,7 +193,7 @@ func (r *Reader) store(access store.Access, data []byte, off int64, started time
 			return err
 		}
 	}
-	defer r.gate.Created()
+	defer inner.Of(r.cookie).Stored()
 	return access.Store(data, off)
 }
 

@@ -53,7 +53,7 @@ func (r *Reader) ReadCached(p []byte, off int64, holes HolePolicy) (int, error) 
 		part := p[done : end-off]
 		switch {
 		case source == store.Cached && access.Read(part, start) == nil:
-			r.gate.Stats.HitBytes.Add(int64(len(part)))
+			r.stats.HitBytes.Add(int64(len(part)))
 		case source == store.Zeros || holes == HoleClear:
 			clear(part)
 		default:

@@ -12,6 +12,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -35,7 +36,7 @@ type Options struct {
 // A Reader reads one file. It holds its cookie in use until it is closed.
 type Reader struct {
 	cookie    *cookie.Cookie
-	gate      *store.Gate
+	stats     *cachedir.Stats
 	fetchFunc FetchFunc
 	confirm   func(context.Context, time.Time) error
 	budget    *Budget
@@ -59,7 +60,7 @@ func Open(c *cookie.Cookie, fetch FetchFunc, opts Options) (*Reader, error) {
 	if err := c.Use(); err != nil {
 		return nil, err
 	}
-	r := &Reader{cookie: c, gate: inner.Of[store.Gate](c), fetchFunc: fetch, confirm: opts.Confirm, budget: opts.Budget}
+	r := &Reader{cookie: c, stats: inner.Of(c).Counters(), fetchFunc: fetch, confirm: opts.Confirm, budget: opts.Budget}
 	if r.budget == nil {
 		r.budget = defaultBudget()
 	}
@@ -99,7 +100,7 @@ func (r *Reader) Flush(ctx context.Context) error {
 // Forget drops the file's bytes that were fetched but are held in memory only,
 // such as those that [Options.Confirm] turned down. Later reads fetch them again.
 func (r *Reader) Forget() {
-	r.budget.forget(func(f *fetch) bool { return f.file.gate == r.gate })
+	r.budget.forget(func(f *fetch) bool { return f.file.cookie == r.cookie })
 }
 
 func (r *Reader) begin(ctx context.Context, off int64) (store.Access, error) {
@@ -109,7 +110,7 @@ func (r *Reader) begin(ctx context.Context, off int64) (store.Access, error) {
 	case r.fetching.Err() != nil:
 		return store.Access{}, fs.ErrClosed
 	}
-	access, err := r.gate.Begin(ctx)
+	access, err := inner.Of(r.cookie).Access(ctx)
 	if errors.Is(err, cookie.ErrState) {
 		err = fs.ErrClosed
 	}
@@ -123,7 +124,7 @@ func (r *Reader) delivered(n int, fromCache bool) {
 		reserved := min(unread, int64(n))
 		if reserved == 0 || r.unread.CompareAndSwap(unread, unread-reserved) {
 			if fromCache {
-				r.gate.Stats.HitBytes.Add(int64(n) - reserved)
+				r.stats.HitBytes.Add(int64(n) - reserved)
 			}
 			return
 		}

@@ -107,7 +107,7 @@ func (v *Volume) lock(r *cachedir.Root, dir *disk.File) error {
 func (v *Volume) checkCoherency(r *cachedir.Root, dir *disk.File) error {
 	want := "\x00\x00\x00\x00" + v.coherency
 	have, err := dir.Xattr(layout.CoherencyXattr)
-	if err != nil || string(have) == want && !v.site.Doomed.Overflowed() {
+	if err != nil || string(have) == want && !v.deletes.Overflowed() {
 		return err
 	}
 	empty := true
@@ -115,7 +115,7 @@ func (v *Volume) checkCoherency(r *cachedir.Root, dir *disk.File) error {
 		return err
 	}
 	if empty {
-		v.site.Doomed.Reset()
+		v.deletes.Reset()
 		return dir.SetXattr(layout.CoherencyXattr, []byte(want))
 	}
 	if err := v.bury(r); err != nil {

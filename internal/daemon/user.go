@@ -12,7 +12,6 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/config"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
@@ -34,11 +33,11 @@ func bindUser(ctx context.Context, cfg config.Config, log *slog.Logger) (*userCa
 	if err != nil {
 		return nil, err
 	}
-	service, blockSize := inner.Of[cachedir.Service](c), int64(4096)
-	if r := service.Root(); r != nil {
+	blockSize := int64(4096)
+	if r := inner.Of(c).Root(); r != nil {
 		blockSize = r.BlockSize()
 	}
-	u := &userCache{c, keeper.Start(service, keeper.Options{Options: cullOptions(cfg, blockSize), Daemon: true})}
+	u := &userCache{c, keeper.Start(c, keeper.Options{Options: cullOptions(cfg, blockSize), Daemon: true})}
 	if err := u.keeper.Settled(ctx); err != nil {
 		return nil, errors.Join(fmt.Errorf("cache dir %s: %w", cfg.Dir, err), u.close())
 	}

@@ -1,14 +1,18 @@
-// Package inner lets the public packages reach each other's internals without
-// exporting them: a public type embeds a Ref, and a sibling calls Of.
+// Package inner lets the public packages call each other without exporting more.
+//
+// A public type puts the methods that are for this module alone on an unexported
+// type, called internals, and embeds a Ref to that. Another package of the module
+// calls them as inner.Of(value).Method(). Users cannot, since they cannot import
+// this package.
 package inner
 
-// Ref hides a pointer inside the type that embeds it.
-type Ref[T any] struct{ p *T }
+// Ref hides a value inside the type that embeds it.
+type Ref[T any] struct{ value T }
 
-// To returns a Ref that holds p.
-func To[T any](p *T) Ref[T] { return Ref[T]{p} }
+// To returns a Ref that holds value.
+func To[T any](value T) Ref[T] { return Ref[T]{value} }
 
-func (r Ref[T]) get() *T { return r.p }
+func (r Ref[T]) get() T { return r.value }
 
-// Of returns the pointer hidden in holder.
-func Of[T any](holder interface{ get() *T }) *T { return holder.get() }
+// Of returns the value hidden in holder.
+func Of[T any](holder interface{ get() T }) T { return holder.get() }

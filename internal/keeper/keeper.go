@@ -15,9 +15,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
@@ -53,11 +55,11 @@ type Options struct {
 type Keeper struct {
 	Progress cull.Progress
 
-	service *cachedir.Service
-	opts    Options
-	stop    context.CancelFunc
-	done    chan struct{}
-	first   chan error // the outcome of the first try
+	cache *cache.Cache
+	opts  Options
+	stop  context.CancelFunc
+	done  chan struct{}
+	first chan error // the outcome of the first try
 
 	mu      sync.Mutex    // guards the rest
 	limits  *usage.Limits // set by SetLimits
@@ -65,14 +67,14 @@ type Keeper struct {
 }
 
 // Start makes this process a candidate for as long as its cache is in service.
-func Start(service *cachedir.Service, opts Options) *Keeper {
+func Start(cache *cache.Cache, opts Options) *Keeper {
 	if opts.Changed == nil {
 		opts.Changed = func() {}
 	}
 	if opts.Delegated {
 		opts.NoCull, opts.NoReap = true, true
 	}
-	k := &Keeper{service: service, opts: opts, done: make(chan struct{}), first: make(chan error, 1)}
+	k := &Keeper{cache: cache, opts: opts, done: make(chan struct{}), first: make(chan error, 1)}
 	var ctx context.Context
 	ctx, k.stop = context.WithCancel(context.Background())
 	go k.run(ctx)
@@ -115,8 +117,8 @@ func (k *Keeper) current() *backend {
 func (k *Keeper) run(ctx context.Context) {
 	defer close(k.done)
 	for {
-		changed := k.service.Changed()
-		if r := k.service.Root(); r != nil {
+		changed := inner.Of(k.cache).RootChanged()
+		if r := inner.Of(k.cache).Root(); r != nil {
 			r.Tasks.Add()
 			k.attend(ctx, r)
 			r.Tasks.Done()

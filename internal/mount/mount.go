@@ -25,7 +25,6 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
@@ -138,7 +137,7 @@ func (m *Mount) serve(cfg Config) error {
 	if own, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0); err == nil {
 		s.kernel.device = os.NewFile(uintptr(own), "/dev/fuse")
 	}
-	if m.passthroughOff = s.whyNoPassthrough(cfg, inner.Of[cachedir.Service](cfg.Cache).Root()); m.passthroughOff == "" {
+	if m.passthroughOff = s.whyNoPassthrough(cfg, inner.Of(cfg.Cache).Root()); m.passthroughOff == "" {
 		s.fs.EnablePassthrough()
 	}
 	if cfg.AllowOther && !s.fs.Guard.Source && cfg.Source.Info().Rights == source.ServerRules {

@@ -1,21 +1,9 @@
 package store
 
 import (
-	"context"
-
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
-
-// A Gate is the inside of a cookie.Cookie: how readers get at its data.
-type Gate struct {
-	// Begin waits for a look-up in progress. It fails only if ctx ends or the
-	// cookie is not in use.
-	Begin func(ctx context.Context) (Access, error)
-	// Created tells the cookie that its blob has a file now.
-	Created func()
-	Stats   *cachedir.Stats
-}
 
 // An Access is a reader's hold on an object as it was at one moment. Without a
 // blob, all is missing and nothing can be stored. No method outlasts a stall.

@@ -100,7 +100,7 @@ func (b *Blob) recordCheck(i int64, g granule, edits uint64, matches bool) {
 		b.changes++
 	case current:
 		b.dropLocked(i)
-		b.volume.root.Service.Stats.Miss(cachedir.MissHash)
+		b.volume.root.Stats.Miss(cachedir.MissHash)
 	}
 	b.mu.Unlock()
 	if current {

@@ -83,7 +83,7 @@ func (v *VolumeDir) LookupIf(key, aux string, size int64, wanted func() bool) (*
 			b, err = v.load(at, want)
 		}
 		if reason, ok := errors.AsType[missError](err); ok {
-			v.root.Service.Stats.Miss(cachedir.Reason(reason))
+			v.root.Stats.Miss(cachedir.Reason(reason))
 			if b, err = v.newBlob(at, want), nil; reason != missError(cachedir.MissAbsent) {
 				v.Invalidate(key)
 				err = v.deleteLocked(at)

@@ -15,7 +15,6 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 )
 
 // A Binding is the cache behind one open of the device: a devctl.Backend whose
@@ -48,7 +47,7 @@ func (b *Binding) Bind(cwd string, s devctl.Settings) error {
 	} else if err != nil {
 		return err
 	}
-	k := keeper.Start(inner.Of[cachedir.Service](c), keeper.Options{Daemon: true, Delegated: true, Changed: func() {
+	k := keeper.Start(c, keeper.Options{Daemon: true, Delegated: true, Changed: func() {
 		b.news.Store(true)
 		b.wake()
 	}})
@@ -75,7 +74,7 @@ func (b *Binding) Cull(cwd, name string) error { return b.act(cwd, name, true) }
 func (b *Binding) InUse(cwd, name string) error { return b.act(cwd, name, false) }
 
 func (b *Binding) act(cwd, name string, remove bool) error {
-	r := inner.Of[cachedir.Service](b.cache).Root()
+	r := inner.Of(b.cache).Root()
 	if r == nil {
 		return unix.EIO
 	}

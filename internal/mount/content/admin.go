@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/site"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
@@ -14,9 +13,9 @@ import (
 // shelf returns the volume's shelf, for an operator's command. That may wait
 // for the disk: no reader waits behind it.
 func (t *Table) shelf() (*store.VolumeDir, error) {
-	s := inner.Of[site.Site](t.volume)
-	if r := s.Service.Root(); r != nil {
-		return s.Attach(r)
+	s := inner.Of(t.volume)
+	if r := s.Root(); r != nil {
+		return s.Dir(r)
 	}
 	return nil, cachedir.ErrOutOfService
 }

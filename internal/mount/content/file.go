@@ -32,7 +32,6 @@ func Seen(attr source.Attr) Version { return Version{attr, attr.Settles(time.Now
 type File struct {
 	table    *Table
 	entry    *entry
-	gate     *store.Gate
 	reader   *netfsread.Reader
 	upstream upstream
 }
@@ -55,7 +54,7 @@ func (t *Table) Open(path string, version Version, connect func(context.Context)
 		return nil, err
 	}
 	e.owned = true
-	f := &File{table: t, entry: e, gate: inner.Of[store.Gate](e.cookie)}
+	f := &File{table: t, entry: e}
 	f.upstream.version, f.upstream.connect = version, connect
 	var err error
 	opts := netfsread.Options{Confirm: f.upstream.confirm}
@@ -107,7 +106,9 @@ func (f *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
 }
 
 // Access waits for the look-up and returns a hold on the cached data.
-func (f *File) Access(ctx context.Context) (store.Access, error) { return f.gate.Begin(ctx) }
+func (f *File) Access(ctx context.Context) (store.Access, error) {
+	return inner.Of(f.entry.cookie).Access(ctx)
+}
 
 // Complete reports whether all of the file is cached.
 func (f *File) Complete(ctx context.Context) bool {
@@ -117,7 +118,7 @@ func (f *File) Complete(ctx context.Context) bool {
 }
 
 // CountHit counts bytes that were read from the cache past the File.
-func (f *File) CountHit(n int) { f.gate.Stats.HitBytes.Add(int64(n)) }
+func (f *File) CountHit(n int) { inner.Of(f.entry.cookie).Counters().HitBytes.Add(int64(n)) }
 
 // Adopt discards the cached data, because the source has another version.
 func (f *File) Adopt(version Version) {

@@ -52,7 +52,7 @@ func (r *Root) Check(err error) error {
 	case disk.IsFull(err):
 		r.Wake()
 	case disk.IsExhausted(err):
-		r.Service.shed()
+		r.Shed()
 	default:
 		r.Fail(err)
 	}

@@ -24,13 +24,18 @@ type Config struct {
 	Rank        usage.Rank
 	VerifyReads bool
 	Log         *slog.Logger
+	// Stats outlive the Root, which adds to them.
+	Stats *Stats
+	// Shed is called when space or descriptors run short. It closes the blobs that
+	// are open without need, so that they can be culled, and reports whether there
+	// were any. It must not block.
+	Shed func() bool
 }
 
 // A Root is a cache root, open for one stretch of service. Once it has failed
 // it stays failed; recovery opens a new one.
 type Root struct {
 	Config
-	Service               *Service
 	Top, Cache, Graveyard *disk.File
 	Ledger                *usage.Ledger
 	// Tasks holds every goroutine that may touch the disk through this Root.
@@ -50,8 +55,8 @@ type Root struct {
 }
 
 // Open opens the root, creating whatever it lacks.
-func Open(cfg Config, service *Service) (*Root, error) {
-	r := &Root{Config: cfg, Service: service, ended: make(chan struct{})}
+func Open(cfg Config) (*Root, error) {
+	r := &Root{Config: cfg, ended: make(chan struct{})}
 	if err := r.open(); err != nil {
 		r.closeFiles()
 		return nil, fmt.Errorf("cache dir %s: %w", cfg.Dir, err)

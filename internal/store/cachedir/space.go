@@ -196,7 +196,7 @@ func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
 
 // makeRoom hands the keeper all that this process can spare, and wakes it.
 func (r *Root) makeRoom() {
-	if r.Service.shed() {
+	if r.Shed() {
 		r.full.waitInVain.Store(false)
 	}
 	now, last := time.Now().UnixNano(), r.full.lastWake.Load()

@@ -36,7 +36,9 @@ func OpenForTool(dir string, log *slog.Logger) (*Root, error) {
 		return nil, err
 	}
 	top.Close()
-	return Open(Config{Dir: dir, Limits: usage.DefaultLimits(), Rank: usage.Tool, Log: log}, new(Service))
+	return Open(Config{
+		Dir: dir, Limits: usage.DefaultLimits(), Rank: usage.Tool, Log: log, Stats: new(Stats), Shed: func() bool { return false },
+	})
 }
 
 // Peek returns the space of a cache, and changes nothing.

@@ -1,0 +1,26 @@
+package cache
+
+import (
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+)
+
+// internals has the methods that only this module may call; see package inner.
+type internals struct{ *Cache }
+
+type internalsRef = inner.Ref[internals]
+
+// Root returns the root in service, or nil.
+func (c internals) Root() *cachedir.Root { return c.root() }
+
+// RootChanged returns a channel that is closed when a root next enters or leaves service.
+func (c internals) RootChanged() <-chan struct{} { return c.changed.Next() }
+
+// Counters returns the counts behind Stats.
+func (c internals) Counters() *cachedir.Stats { return &c.stats }
+
+// AddVolume tells v of each root that enters or leaves service, until RemoveVolume.
+func (c internals) AddVolume(v volume) { c.volumes.add(v) }
+
+// RemoveVolume undoes AddVolume.
+func (c internals) RemoveVolume(v volume) { c.volumes.remove(v) }

@@ -1,0 +1,87 @@
+package volume
+
+import (
+	"fmt"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+)
+
+// internals has the methods that only this module may call; see package inner.
+type internals struct{ *Volume }
+
+type internalsRef = inner.Ref[internals]
+
+// Root returns the cache's root if that is in service, or nil.
+func (v internals) Root() *cachedir.Root { return v.root() }
+
+// Counters returns the cache's counts.
+func (v internals) Counters() *cachedir.Stats { return inner.Of(v.cache).Counters() }
+
+// Dir returns the volume's folder in r, opening it if need be. It may block on the disk.
+func (v internals) Dir(r *cachedir.Root) (*store.VolumeDir, error) { return v.attach(r) }
+
+// Invalidate makes the blob of key unusable at once, whether or not the cache is in service.
+func (v internals) Invalidate(key string) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.dir != nil {
+		v.dir.Invalidate(key)
+	} else {
+		v.deletes.Add(key, nil)
+	}
+}
+
+// AddCookie gives key to c, and reports false if another cookie has it.
+func (v internals) AddCookie(key string, c cookie) (bool, error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if state := v.state.State(); state == Relinquishing || state == Relinquished {
+		return false, fmt.Errorf("volume was relinquished: %w", ErrState)
+	}
+	if v.cookies[key] != nil {
+		return false, nil
+	}
+	v.cookies[key] = c
+	return true, nil
+}
+
+// RemoveCookie undoes AddCookie.
+func (v internals) RemoveCookie(key string) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	delete(v.cookies, key)
+}
+
+// SetIdle says whether c is unused, with its blob still open.
+func (v internals) SetIdle(c cookie, idle bool) { v.idle.set(c, idle) }
+
+// Resume takes the folder back before another process can, and carries out the
+// invalidations that the outage has held up.
+func (v internals) Resume(r *cachedir.Root) {
+	r.Tasks.Go(func() {
+		if dir, err := v.attach(r); err == nil {
+			_ = dir.DeleteAll() // what fails stays listed
+		}
+	})
+}
+
+// Withdraw closes the folder in r.
+func (v internals) Withdraw(r *cachedir.Root) error { return v.detach(r, false) }
+
+// Commit makes what is stored durable.
+func (v internals) Commit() error {
+	dir := v.openDir()
+	if dir == nil {
+		return nil
+	}
+	return dir.Root().Guard(cachedir.SlowLimit, dir.Commit, nil)
+}
+
+// Shed makes all that is not in use cullable, soon, and reports whether there
+// was any. It does not block.
+func (v internals) Shed() bool {
+	closed, dir := v.idle.sweep(0), v.openDir()
+	return dir != nil && dir.CommitUnused() || closed
+}
