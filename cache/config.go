@@ -44,15 +44,7 @@ type Limits struct {
 func (l Limits) Validate() error { return l.internal().Validate() }
 
 func (l Limits) internal() usage.Limits {
-	limits := usage.DefaultLimits()
-	if l.Blocks != (Watermarks{}) {
-		limits.Blocks = usage.Watermarks(l.Blocks)
-	}
-	if l.Files != (Watermarks{}) {
-		limits.Files = usage.Watermarks(l.Files)
-	}
-	limits.MaxSize = l.MaxSize
-	return limits
+	return usage.Limits{Blocks: usage.Watermarks(l.Blocks), Files: usage.Watermarks(l.Files), MaxSize: l.MaxSize}.OrDefault()
 }
 
 func (cfg Config) internal() (cachedir.Config, error) {

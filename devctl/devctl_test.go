@@ -8,20 +8,20 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/culling"
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/device"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/transcript"
 )
 
 func TestKernelTranscript(t *testing.T) {
-	var binding *device.Binding
+	var binding *culling.Binding
 	var session *devctl.Session
 	reopen := func() {
 		if binding != nil {
 			tk.Check(t, binding.Close())
 		}
-		binding = device.NewBinding(slog.New(slog.DiscardHandler), func() {})
+		binding = culling.NewBinding(slog.New(slog.DiscardHandler), func() {})
 		session = devctl.NewSession(binding)
 	}
 	defer reopen()

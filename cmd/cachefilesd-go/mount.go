@@ -151,10 +151,7 @@ func (f *mountFlags) run(cmd *cobra.Command, sourceName string, child *backgroun
 	if err != nil {
 		return err
 	}
-	served.Add(metrics.Sources{Cache: c, Mount: m.Status, Keeper: func() (active bool, objects, bytes int64) {
-		objects, bytes = keeper.Culled()
-		return keeper.Active(), objects, bytes
-	}})
+	served.Add(metrics.Sources{Cache: c, Mount: m.Status, Keeping: keeper.Active, Culled: keeper.Culled})
 	f.announce(m, child)
 	select {
 	case <-cmd.Context().Done():

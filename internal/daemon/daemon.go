@@ -13,23 +13,10 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/devctl"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/metrics"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/config"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
-
-// A backend is a cache that the daemon has taken on.
-type backend interface {
-	progress() *cull.Progress
-	metrics() metrics.Sources
-	setLimits(usage.Limits) error
-	// failed gives an error if the cache is lost for good.
-	failed() <-chan error
-	close() error
-}
 
 // A Daemon is one run of the service.
 type Daemon struct {
@@ -65,11 +52,12 @@ func (d *Daemon) Run(ctx context.Context) (err error) {
 	}
 	defer func() {
 		d.notify(systemd.SdNotifyStopping)
-		if closeErr := d.backend.close(); err == nil {
+		d.backend.Stop()
+		if closeErr := d.backend.withdraw(); err == nil {
 			err = closeErr
 		}
 	}()
-	served.Add(d.backend.metrics())
+	served.Add(d.backend.metrics)
 	if err := d.Ready(); err != nil {
 		return err
 	}
@@ -87,13 +75,13 @@ func (d *Daemon) Run(ctx context.Context) (err error) {
 		select {
 		case <-ctx.Done():
 			return nil
-		case err := <-d.backend.failed():
+		case err := <-d.backend.failed:
 			return err
 		case <-hangUps:
 			d.reload()
 		case <-tick:
 			message := d.statusChange()
-			if watchdog > 0 && !d.backend.progress().Stuck(watchdog) {
+			if watchdog > 0 && !d.backend.Stuck(watchdog) {
 				message = systemd.SdNotifyWatchdog + message
 			}
 			d.notify(message)
@@ -102,16 +90,6 @@ func (d *Daemon) Run(ctx context.Context) (err error) {
 }
 
 const statusInterval = 5 * time.Second
-
-func chooseBackend(asked config.Backend) config.Backend {
-	if asked != config.Auto {
-		return asked
-	}
-	if info, err := os.Stat(devctl.DevicePath); err == nil && info.Mode()&os.ModeCharDevice != 0 {
-		return config.Kernel
-	}
-	return config.User
-}
 
 func (d *Daemon) notify(message string) {
 	if message == "" {
@@ -124,11 +102,12 @@ func (d *Daemon) notify(message string) {
 
 // statusChange returns a STATUS line to append to a message, or "" if that has not changed.
 func (d *Daemon) statusChange() string {
-	p, doing := d.backend.progress(), "Within its limits"
-	if p.Culling.Load() {
+	objects, bytes := d.backend.Culled()
+	doing := "Within its limits"
+	if d.backend.Culling() {
 		doing = "Over its limits"
 	}
-	status := fmt.Sprintf("\nSTATUS=%s: %s; culled %d objects, %s", doing, d.Config.Dir, p.Objects.Load(), units.FormatSize(p.Bytes.Load()))
+	status := fmt.Sprintf("\nSTATUS=%s: %s; culled %d objects, %s", doing, d.Config.Dir, objects, units.FormatSize(bytes))
 	if status == d.status {
 		return ""
 	}
@@ -141,7 +120,7 @@ func (d *Daemon) reload() {
 	defer d.notify(systemd.SdNotifyReady)
 	next, err := d.Reload()
 	if err == nil {
-		err = d.backend.setLimits(next.Limits)
+		err = d.backend.SetLimits(limitsOf(next))
 	}
 	if err != nil {
 		d.Log.Error("keeping the old limits", "cause", err)
@@ -151,14 +130,4 @@ func (d *Daemon) reload() {
 		d.Log.Warn("only the limits are reloaded; restart for the other changes")
 	}
 	d.Log.Info("reloaded the limits")
-}
-
-func cullOptions(cfg config.Config, blockSize int64) cull.Options {
-	const never = 1 << 62
-	opts := cull.Options{NoCull: cfg.NoCull, MinTable: 1 << cfg.CullTable}
-	opts.Resume = usage.Amount{Bytes: max(cfg.ResumeBlocks, 0) * blockSize, Files: cfg.ResumeFiles}
-	if cfg.ResumeFiles < 0 {
-		opts.Resume.Files = never
-	}
-	return opts
 }

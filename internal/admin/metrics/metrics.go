@@ -17,9 +17,10 @@ import (
 
 // Sources say where the figures come from. Those that are nil are left out.
 type Sources struct {
-	Cache  *cache.Cache
-	Keeper func() (active bool, objects, bytes int64)
-	Mount  func() admin.Status
+	Cache   *cache.Cache
+	Keeping func() bool
+	Culled  func() (objects, bytes int64) // set along with Keeping
+	Mount   func() admin.Status
 }
 
 // A Server answers on /metrics.
@@ -83,9 +84,9 @@ func (s Sources) Collect(out chan<- prometheus.Metric) {
 			e.gauge("cache_max_size_bytes", "The cap in force, or 0 for none.", usage.Limits.MaxSize)
 		}
 	}
-	if s.Keeper != nil {
-		active, objects, bytes := s.Keeper()
-		e.flag("keeper", "Whether this process culls the cache.", active)
+	if s.Keeping != nil {
+		objects, bytes := s.Culled()
+		e.flag("keeper", "Whether this process culls the cache.", s.Keeping())
 		e.counter("culled_objects", "Objects that this process has culled.", objects)
 		e.counter("culled_bytes", "Space that this process has freed by culling.", bytes)
 	}

@@ -12,8 +12,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
@@ -94,7 +93,7 @@ func keeperOf(top *disk.File) *Keeper {
 	k := &Keeper{PID: conn.PID()}
 	if lock, err := top.Open(layout.KeeperLock, unix.O_RDONLY); err == nil {
 		defer lock.Close()
-		k.Daemon, _ = keeper.HasDaemon(lock) // if in doubt, it is shown as a mount
+		k.Daemon, _ = lock.ByteLocked(layout.DaemonByte) // if in doubt, it is shown as a mount
 	}
 	return k
 }
@@ -108,7 +107,7 @@ func sum(ctx context.Context, top *disk.File, counts func(disk.Info) bool) (int6
 	}
 	defer cache.Close()
 	var total atomic.Int64
-	err = cull.Walk(ctx, cache, func(_ *disk.File, _, _ string, info disk.Info) error {
+	_, err = store.Walk(ctx, cache, "", func(_ *disk.File, _ *store.FoundFolder, _ string, info disk.Info) error {
 		if counts(info) {
 			total.Add(info.Allocated)
 		}

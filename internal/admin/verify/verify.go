@@ -12,8 +12,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
@@ -42,7 +40,7 @@ func Run(ctx context.Context, r *cachedir.Root, hooks Hooks) (Result, error) {
 	var mu sync.Mutex
 	var result Result
 	var bytes atomic.Int64
-	err := cull.Walk(ctx, r.Cache, func(dir *disk.File, path, name string, _ disk.Info) error {
+	_, err := store.Walk(ctx, r.Cache, "", func(dir *disk.File, in *store.FoundFolder, name string, _ disk.Info) error {
 		if name[0] == 'S' { // a companion is checked with its blob
 			return nil
 		}
@@ -62,7 +60,7 @@ func Run(ctx context.Context, r *cachedir.Root, hooks Hooks) (Result, error) {
 			result.Unfinished++
 		case errors.Is(verdict, store.ErrBad):
 			result.Bad++
-			hooks.Bad(layout.CacheDir+"/"+path+"/"+name, c.key, verdict)
+			hooks.Bad(layout.CacheDir+"/"+in.Path+"/"+name, c.key, verdict)
 		case !errors.Is(verdict, fs.ErrNotExist): // or else it was culled meanwhile
 			return verdict
 		}
@@ -109,7 +107,7 @@ func (c *check) run(ctx context.Context, read func(int64)) error {
 	case !now.SameFile(before) || now.Ctime != before.Ctime, !alone && errors.Is(verdict, store.ErrUnfinished):
 		return errChanging
 	case alone:
-		return firstOf(keeper.Delete(c.root, c.dir, c.name, now), verdict)
+		return firstOf(store.Remove(c.root, c.dir, c.name, now), verdict)
 	case !errors.Is(verdict, store.ErrBad):
 		return verdict
 	}
@@ -117,7 +115,7 @@ func (c *check) run(ctx context.Context, read func(int64)) error {
 	if err := file.SetTimes(time.Time{}, time.Now()); err != nil {
 		return err
 	}
-	return firstOf(errors.Join(keeper.Delete(c.root, c.dir, c.name, now), c.root.Ledger.RequestRecount()), verdict)
+	return firstOf(errors.Join(store.Remove(c.root, c.dir, c.name, now), c.root.Ledger.RequestRecount()), verdict)
 }
 
 func firstOf(failure, verdict error) error {

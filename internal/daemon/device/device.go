@@ -19,6 +19,7 @@ import (
 	"bazil.org/fuse/fs"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/culling"
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
@@ -97,7 +98,7 @@ func (f *file) Open(_ context.Context, _ *fuse.OpenRequest, resp *fuse.OpenRespo
 		return nil, unix.EBUSY
 	}
 	h := &handle{file: f}
-	h.binding = NewBinding(f.log, h.wake)
+	h.binding = culling.NewBinding(f.log, h.wake)
 	h.session = devctl.NewSession(h.binding)
 	f.opener.Store(h)
 	resp.Flags |= fuse.OpenDirectIO | fuse.OpenNonSeekable
@@ -106,7 +107,7 @@ func (f *file) Open(_ context.Context, _ *fuse.OpenRequest, resp *fuse.OpenRespo
 
 type handle struct {
 	file    *file
-	binding *Binding
+	binding *culling.Binding
 	waiter  atomic.Pointer[fuse.PollWakeup]
 
 	mu      sync.Mutex // guards session

@@ -23,6 +23,12 @@ const (
 	KeeperSocket = OwnPrefix + "sock"
 )
 
+// The bytes of KeeperLock that the keeper and a daemon hold locks on.
+const (
+	KeeperByte = 0
+	DaemonByte = 1
+)
+
 // Extended attributes.
 const (
 	CoherencyXattr = "user.CacheFiles.cache"

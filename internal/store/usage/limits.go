@@ -1,6 +1,7 @@
 package usage
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 )
@@ -24,6 +25,12 @@ type Limits struct {
 func DefaultLimits() Limits {
 	marks := Watermarks{Run: 7, Cull: 5, Stop: 1}
 	return Limits{Blocks: marks, Files: marks}
+}
+
+// OrDefault returns l with the defaults in place of watermarks that are all zero.
+func (l Limits) OrDefault() Limits {
+	defaults := DefaultLimits()
+	return Limits{cmp.Or(l.Blocks, defaults.Blocks), cmp.Or(l.Files, defaults.Files), l.MaxSize}
 }
 
 // Validate returns an ErrLimits that names the limits at fault, or nil.

@@ -1,4 +1,4 @@
-package device
+package culling
 
 import (
 	"context"
@@ -13,25 +13,25 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/keeper"
 )
 
-// A Binding is the cache behind one open of the device: a devctl.Backend whose
-// opener is the keeper.
+// A Binding is a [devctl.Backend] on one of our caches. It lets a program that was
+// written for /dev/cachefiles be that cache's daemon: the program chooses what to cull
+// and empties the graveyard, and this process holds the keeper's role for it.
+//
+// [Binding.Poll] may be called at any time. The other methods must take turns.
 type Binding struct {
 	log  *slog.Logger
 	wake func()
 
-	cache  *cache.Cache
-	keeper atomic.Pointer[keeper.Keeper]
+	keeper atomic.Pointer[Keeper]
 	news   atomic.Bool // the state has changed since it was read
 }
 
 // NewBinding returns a Binding that calls wake when Poll has a new answer.
 func NewBinding(log *slog.Logger, wake func()) *Binding { return &Binding{log: log, wake: wake} }
 
-// Bind implements devctl.Backend.
+// Bind implements [devctl.Backend].
 func (b *Binding) Bind(cwd string, s devctl.Settings) error {
 	dir := s.Dir
 	if !filepath.IsAbs(dir) {
@@ -47,11 +47,8 @@ func (b *Binding) Bind(cwd string, s devctl.Settings) error {
 	} else if err != nil {
 		return err
 	}
-	k := keeper.Start(c, keeper.Options{Daemon: true, Delegated: true, Changed: func() {
-		b.news.Store(true)
-		b.wake()
-	}})
-	if err = k.Settled(context.Background()); err == nil && !k.Active() {
+	k := &Keeper{cache: c, daemon: true, binding: b}
+	if err = k.start(context.Background()); err == nil && !k.Active() {
 		err = fmt.Errorf("%w: %w", cache.ErrOutOfService, unix.EIO)
 	}
 	if err != nil {
@@ -61,39 +58,52 @@ func (b *Binding) Bind(cwd string, s devctl.Settings) error {
 	if s.SecCtx != "" {
 		b.log.Warn("secctx has no effect here: each mount uses the cache in its own context")
 	}
-	b.cache = c
 	b.keeper.Store(k)
 	b.log.Info("bound", "dir", dir, "tag", s.Tag)
 	return nil
 }
 
-// Cull implements devctl.Backend.
-func (b *Binding) Cull(cwd, name string) error { return b.act(cwd, name, true) }
+// Cull implements [devctl.Backend].
+func (b *Binding) Cull(cwd, name string) error { return b.cull(cwd, name, true) }
 
-// InUse implements devctl.Backend.
-func (b *Binding) InUse(cwd, name string) error { return b.act(cwd, name, false) }
+// InUse implements [devctl.Backend].
+func (b *Binding) InUse(cwd, name string) error { return b.cull(cwd, name, false) }
 
-func (b *Binding) act(cwd, name string, remove bool) error {
-	r := inner.Of(b.cache).Root()
-	if r == nil {
+func (b *Binding) cull(cwd, name string, remove bool) error {
+	backend := b.backend()
+	if backend == nil {
 		return unix.EIO
 	}
-	folder, err := keeper.Locate(r, cwd)
+	r := backend.root
+	folder, err := locate(r, cwd)
 	if err != nil {
 		return err
 	}
-	return keeper.Act(r, path.Join(folder, name), remove)
+	return cullPath(r, path.Join(folder, name), remove)
 }
 
-// State implements devctl.Backend.
+// State implements [devctl.Backend].
 func (b *Binding) State() (devctl.State, error) {
-	k := b.keeper.Load()
-	if k == nil {
-		return devctl.State{}, unix.EIO
+	backend := b.backend()
+	if backend == nil {
+		return devctl.State{}, fmt.Errorf("%w: %w", cache.ErrOutOfService, unix.EIO)
 	}
-	state, err := k.State()
-	b.news.Store(k.Culling() != state.Culling) // all other news is in this state
+	state, err := backend.state(true)
+	b.news.Store(backend.culling.Load() != state.Culling) // all other news is in this state
 	return state, err
+}
+
+// backend returns nil unless a cache is bound and in service.
+func (b *Binding) backend() *userBackend {
+	if k := b.keeper.Load(); k != nil {
+		return k.current()
+	}
+	return nil
+}
+
+func (b *Binding) stateChanged() {
+	b.news.Store(true)
+	b.wake()
 }
 
 // Poll returns the device's events: POLLIN if the state has changed since it
@@ -102,7 +112,7 @@ func (b *Binding) Poll() (events int) {
 	if b.news.Load() {
 		events |= unix.POLLIN
 	}
-	if k := b.keeper.Load(); k != nil && k.Culling() {
+	if backend := b.backend(); backend != nil && backend.culling.Load() {
 		events |= unix.POLLOUT
 	}
 	return events
@@ -115,6 +125,6 @@ func (b *Binding) Close() error {
 		return nil
 	}
 	k.Stop()
-	b.log.Info("withdrawn", "dir", b.cache.Dir())
-	return b.cache.Close()
+	b.log.Info("withdrawn", "dir", k.cache.Dir())
+	return k.cache.Close()
 }

@@ -1,18 +1,17 @@
-package keeper
+package culling
 
 import (
 	"sync"
 	"sync/atomic"
 
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/cull"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
-// A backend is one of our roots, as its culler sees it.
-type backend struct {
+// A userBackend is one of our roots, as its culler sees it.
+type userBackend struct {
 	root    *cachedir.Root
 	changed func() // called when the state line has news
 
@@ -23,13 +22,13 @@ type backend struct {
 	reported usage.Amount // at the last read of the state line
 }
 
-func newBackend(r *cachedir.Root, changed func()) (*backend, error) {
-	tally, err := r.Ledger.Totals()
-	return &backend{root: r, changed: changed, released: tally.Released, reported: tally.Released}, err
+func newUserBackend(r *cachedir.Root, changed func()) (*userBackend, error) {
+	totals, err := r.Ledger.Totals()
+	return &userBackend{root: r, changed: changed, released: totals.Released, reported: totals.Released}, err
 }
 
 // lookLocked measures the space, and applies the hysteresis.
-func (b *backend) lookLocked() (cachedir.Space, error) {
+func (b *userBackend) lookLocked() (cachedir.Space, error) {
 	if err := b.root.CheckPresent(); err != nil {
 		return cachedir.Space{}, err
 	}
@@ -50,21 +49,21 @@ func (b *backend) lookLocked() (cachedir.Space, error) {
 	return space, err
 }
 
-func (b *backend) Need() (cull.Need, error) {
+func (b *userBackend) need() (need, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	space, err := b.lookLocked()
 	if err != nil {
-		return cull.Need{}, err
+		return need{}, err
 	}
-	return cull.Need{
-		Culling: b.culling.Load(), Excess: space.Excess(), Lags: space.Lagging(),
-		Released: space.Released, Starved: space.NothingToCull, Recount: space.NeedsRecount(),
+	return need{
+		culling: b.culling.Load(), excess: space.Excess(), lags: space.Lagging(),
+		released: space.Released, nothingToCull: space.NothingToCull, recount: space.NeedsRecount(),
 	}, nil
 }
 
 // state returns the state line. With consume, the released counts start over.
-func (b *backend) state(consume bool) (devctl.State, error) {
+func (b *userBackend) state(consume bool) (devctl.State, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	space, err := b.lookLocked()
@@ -85,13 +84,13 @@ func (b *backend) state(consume bool) (devctl.State, error) {
 	}, nil
 }
 
-func (b *backend) Cull(dir *disk.File, path, name string) error {
-	return act(b.root, dir, path, name, true)
+func (b *userBackend) cull(dir *disk.File, path, name string) error {
+	return cullIn(b.root, dir, path, name, true)
 }
 
-func (b *backend) IsAttached(dir *disk.File, name string) bool { return isAttached(dir, name) }
+func (b *userBackend) isAttached(dir *disk.File, name string) bool { return isAttached(dir, name) }
 
-func (b *backend) Counting() (func(usage.Amount) error, error) {
+func (b *userBackend) beginCount() (func(usage.Amount) error, error) {
 	if err := b.root.Ledger.SetNothingToCull(false); err != nil {
 		return nil, err
 	}
@@ -99,12 +98,12 @@ func (b *backend) Counting() (func(usage.Amount) error, error) {
 	return func(found usage.Amount) error { return b.root.Ledger.Recount(before, found) }, err
 }
 
-func (b *backend) Reaped(freed usage.Amount) {
+func (b *userBackend) reaped(freed usage.Amount) {
 	b.root.Record(usage.Change{Named: usage.Amount{}.Minus(freed)})
 	_ = b.root.Check(b.root.Ledger.RequestRecount()) // a recount may have left the grave out already
 }
 
-func (b *backend) SetStarved() error {
+func (b *userBackend) setNothingToCull() error {
 	defer b.root.Wake() // for what was released during the scan, when nobody knew to tell us
 	return b.root.Ledger.SetNothingToCull(true)
 }

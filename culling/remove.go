@@ -1,4 +1,4 @@
-package keeper
+package culling
 
 import (
 	"errors"
@@ -10,10 +10,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 var (
@@ -21,9 +21,9 @@ var (
 	errOutside = fmt.Errorf("it is no object under the root's cache/: %w", unix.EPERM)
 )
 
-// Act carries out cull, or with remove false only inuse, on the object at a
+// cullPath carries out cull, or with remove false only inuse, on the object at a
 // path that is relative to the root.
-func Act(r *cachedir.Root, object string, remove bool) error {
+func cullPath(r *cachedir.Root, object string, remove bool) error {
 	if !fs.ValidPath(object) || object == "." {
 		return fmt.Errorf("give a path such as cache/Ivolume/@00/Dname: %w", unix.EINVAL)
 	}
@@ -42,12 +42,12 @@ func Act(r *cachedir.Root, object string, remove bool) error {
 		return err
 	}
 	defer dir.Close()
-	return act(r, dir, folder, path.Base(inside), remove)
+	return cullIn(r, dir, folder, path.Base(inside), remove)
 }
 
-// Locate returns the path of the folder cwd relative to the root. cwd may be a
+// locate returns the path of the folder cwd relative to the root. cwd may be a
 // link in /proc to a folder in another mount namespace.
-func Locate(r *cachedir.Root, cwd string) (string, error) {
+func locate(r *cachedir.Root, cwd string) (string, error) {
 	var st unix.Stat_t
 	if err := unix.Stat(cwd, &st); err != nil {
 		return "", err
@@ -68,8 +68,8 @@ func Locate(r *cachedir.Root, cwd string) (string, error) {
 	return "", errOutside
 }
 
-// act is Act for name in dir, which is at folder under cache/.
-func act(r *cachedir.Root, dir *disk.File, folder, name string, remove bool) error {
+// cullIn is cullPath for name in dir, which is at folder under cache/.
+func cullIn(r *cachedir.Root, dir *disk.File, folder, name string, remove bool) error {
 	info, err := dir.StatName(name)
 	switch {
 	case err != nil:
@@ -95,28 +95,13 @@ func act(r *cachedir.Root, dir *disk.File, folder, name string, remove bool) err
 		} else if !remove {
 			return nil
 		}
-		return Delete(r, dir, name, info)
+		return store.Remove(r, dir, name, info)
 	})
 }
 
 func hasPins(cache *disk.File, volume string) bool {
 	_, err := cache.StatName(volume + "/" + layout.PinList)
 	return err == nil
-}
-
-// Delete removes a file that the caller has locked, and its companion.
-func Delete(r *cachedir.Root, dir *disk.File, name string, info disk.Info) error {
-	var freed usage.Amount
-	defer func() { r.Record(usage.Change{Named: usage.Amount{}.Minus(freed)}) }()
-	companion := layout.CompanionName(name)
-	if other, err := dir.StatName(companion); err == nil && dir.Unlink(companion) == nil {
-		freed = usage.Amount{Bytes: other.Allocated, Files: 1}
-	}
-	if err := dir.Unlink(name); err != nil {
-		return err
-	}
-	freed = freed.Plus(usage.Amount{Bytes: info.Allocated, Files: 1})
-	return nil
 }
 
 // withLock runs fn while nobody can take name into use, or returns EBUSY.

@@ -1,4 +1,4 @@
-package cull
+package culling
 
 import (
 	"context"
@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
@@ -14,11 +15,11 @@ import (
 const reportEvery = 256
 
 // reap empties the graveyard.
-func (c *Culler) reap(ctx context.Context) error {
+func (c *culler) reap(ctx context.Context) error {
 	var freed usage.Amount
 	report := func() {
 		if freed != (usage.Amount{}) {
-			c.Backend.Reaped(freed)
+			c.backend.reaped(freed)
 			freed = usage.Amount{}
 		}
 	}
@@ -26,13 +27,13 @@ func (c *Culler) reap(ctx context.Context) error {
 	var empty func(dir *disk.File, depth int) error
 	empty = func(dir *disk.File, depth int) error {
 		return dir.Each(func(name string) error {
-			c.beat()
+			c.progress.beat()
 			info, err := dir.StatName(name)
 			switch {
 			case err != nil:
 			case !info.IsDir():
 				err = dir.Unlink(name)
-			case depth < maxDepth:
+			case depth < store.MaxDepth:
 				var sub *disk.File
 				if sub, err = dir.OpenDir(name); err == nil {
 					err = errors.Join(empty(sub, depth+1), dir.Rmdir(name))
@@ -46,22 +47,22 @@ func (c *Culler) reap(ctx context.Context) error {
 					report()
 				}
 			}
-			if ctx.Err() != nil || isStubborn(err) {
+			if ctx.Err() != nil || isUnremovable(err) {
 				return ctx.Err()
 			}
-			return unlessGone(err)
+			return store.UnlessGone(err)
 		})
 	}
-	return empty(c.Graveyard, 0)
+	return empty(c.graveyard, 0)
 }
 
-// isStubborn reports whether err is about one object that we cannot remove, and
+// isUnremovable reports whether err is about one object that we cannot remove, and
 // says nothing of the disk.
-func isStubborn(err error) bool {
+func isUnremovable(err error) bool {
 	return errors.Is(err, unix.ENOTEMPTY) || errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EPERM) ||
 		errors.Is(err, unix.ESTALE)
 }
 
-func (c *Culler) hasGraves() bool {
-	return errors.Is(c.Graveyard.Each(func(string) error { return unix.ENOTEMPTY }), unix.ENOTEMPTY)
+func (c *culler) hasGraves() bool {
+	return errors.Is(c.graveyard.Each(func(string) error { return unix.ENOTEMPTY }), unix.ENOTEMPTY)
 }

@@ -1,9 +1,11 @@
-package cull
+package culling
 
 import (
 	"cmp"
 	"container/heap"
 	"slices"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 const (
@@ -27,38 +29,38 @@ func (a age) compare(b age) int {
 // A candidate is an object that may be culled.
 type candidate struct {
 	age
-	folder *folder
+	folder *store.FoundFolder
 	name   string
 }
 
-// A table keeps the oldest of the candidates that it is offered.
-type table struct {
+// A candidateTable keeps the oldest of the candidates that it is offered.
+type candidateTable struct {
 	entries  []candidate // a heap with the youngest on top, until sorted
 	bytes    int
 	least    int  // entries to keep whatever they cost
 	overflow bool // some were turned away
 }
 
-func (t *table) Len() int           { return len(t.entries) }
-func (t *table) Less(i, j int) bool { return t.entries[i].compare(t.entries[j].age) > 0 }
-func (t *table) Swap(i, j int)      { t.entries[i], t.entries[j] = t.entries[j], t.entries[i] }
+func (t *candidateTable) Len() int           { return len(t.entries) }
+func (t *candidateTable) Less(i, j int) bool { return t.entries[i].compare(t.entries[j].age) > 0 }
+func (t *candidateTable) Swap(i, j int)      { t.entries[i], t.entries[j] = t.entries[j], t.entries[i] }
 
 // Push implements heap.Interface.
-func (t *table) Push(x any) {
+func (t *candidateTable) Push(x any) {
 	c, _ := x.(candidate)
 	t.entries = append(t.entries, c)
 	t.bytes += candidateCost + len(c.name)
 }
 
 // Pop implements heap.Interface.
-func (t *table) Pop() any {
+func (t *candidateTable) Pop() any {
 	last := len(t.entries) - 1
 	t.bytes -= candidateCost + len(t.entries[last].name)
 	t.entries[last], t.entries = candidate{}, t.entries[:last]
 	return nil
 }
 
-func (t *table) offer(c candidate) {
+func (t *candidateTable) offer(c candidate) {
 	if t.overflow && c.compare(t.entries[0].age) > 0 {
 		return
 	}
@@ -68,7 +70,7 @@ func (t *table) offer(c candidate) {
 }
 
 // sorted returns the candidates, oldest first.
-func (t *table) sorted() []candidate {
+func (t *candidateTable) sorted() []candidate {
 	slices.SortFunc(t.entries, func(a, b candidate) int { return a.compare(b.age) })
 	return t.entries
 }

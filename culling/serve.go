@@ -1,0 +1,109 @@
+package culling
+
+import (
+	"context"
+	"errors"
+	"os"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+)
+
+// serve does the keeper's work, until ctx ends or a daemon asks for the role.
+func (k *Keeper) serve(ctx context.Context, r *cachedir.Root) (err error) {
+	ctx, yield := context.WithCancel(ctx)
+	defer yield()
+	b, err := newUserBackend(r, k.stateChanged)
+	if err != nil {
+		return err
+	}
+	limits, rank := r.Ledger.Own()
+	defer func() {
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		if k.backend = nil; k.limits != nil {
+			err = errors.Join(err, r.Ledger.SetLimits(limits))
+		}
+		err = errors.Join(err, r.Ledger.SetRank(rank), r.Ledger.SetKeeper(false))
+	}()
+	if err := k.becomeKeeper(b); err != nil {
+		return err
+	}
+	wake, stopListening, err := listenForWakes(r)
+	if err != nil {
+		return err
+	}
+	defer stopListening()
+	var commands sync.Mutex
+	server, err := control.Serve(r.Top, layout.KeeperSocket, r.Owner(), func(_ context.Context, line string) (string, error) {
+		if line == yieldRequest && !k.daemon {
+			yield()
+			return "", nil
+		}
+		commands.Lock()
+		defer commands.Unlock()
+		return k.answer(b, line)
+	})
+	if err == nil {
+		defer server.Close()
+		err = r.GiveToOwner(layout.KeeperSocket)
+	}
+	if err != nil && !disk.IsFull(err) { // a full disk needs culling all the more
+		return err
+	}
+	k.report(nil)
+	c := culler{
+		backend: b, cache: r.Cache, graveyard: r.Graveyard, log: r.Log, progress: &k.progress,
+		noCull: k.opts.NoCull || k.binding != nil, noReap: k.binding != nil,
+		minCandidates: k.opts.MinCandidates, resume: k.opts.resume(r.BlockSize()),
+	}
+	return c.run(ctx, wake)
+}
+
+// stateChanged hears that the state line has news.
+func (k *Keeper) stateChanged() {
+	if k.binding != nil {
+		k.binding.stateChanged()
+	}
+}
+
+func (k *Keeper) becomeKeeper(b *userBackend) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.backend = b
+	return errors.Join(k.applyLimitsLocked(), b.root.Ledger.SetKeeper(!k.opts.NoCull))
+}
+
+// listenForWakes turns the bytes that writers put in the root's FIFO into wake-ups.
+func listenForWakes(r *cachedir.Root) (_ <-chan struct{}, stop func(), _ error) {
+	var fifo *os.File
+	err := r.Top.Control(func(dir int) (err error) {
+		fifo, err = os.OpenFile(disk.ProcPath(dir)+"/"+layout.WakeFIFO, os.O_RDWR|unix.O_NOFOLLOW, 0)
+		return err
+	})
+	if err != nil {
+		return nil, nil, err
+	}
+	wake, done := make(chan struct{}, 1), make(chan struct{})
+	go func() {
+		defer close(done)
+		for buf := make([]byte, 4096); ; {
+			if _, err := fifo.Read(buf); err != nil {
+				return
+			}
+			select {
+			case wake <- struct{}{}:
+			default:
+			}
+		}
+	}()
+	return wake, func() {
+		_ = fifo.Close()
+		<-done
+	}, nil
+}
