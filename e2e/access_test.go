@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 )
 
@@ -93,4 +95,32 @@ func TestCallersHaveTheirOwnCapabilitiesAndBlocks(t *testing.T) {
 			! alice dd if=/dev/zero of=fill bs=1M count=39; mib+=($(($(stat -c %s fill) >> 20))); : >fill
 		done
 		test ${mib[0]} -gt 4; test ${mib[1]} -ge $((mib[0] - 1)); test ${mib[1]} -le $((mib[0] + 1))`)
+}
+
+func TestANameThatIsGoneGivesNoRights(t *testing.T) {
+	tk.NeedRoot(t)
+	src := tk.Scratch(t)
+	tk.Shell(t, src, "mkdir public; mkdir -m 700 private; echo old >public/f")
+	m := tk.NewMount(t, src, "--allow-other", "--cache=always")
+	out := tk.Shell(t, m.Dir, users+`set +x; alice cat public/f
+		(cd `+src+`; mv public/f private; echo secret >private/f); cat private/f >/dev/null; alice cat public/f || :`)
+	tk.Contains(t, out, "old", "No such file")
+}
+
+// Only a source whose server decides on rights makes us refuse a look-up.
+func TestARefusedLookUpUnmountsNothing(t *testing.T) {
+	tk.NeedRoot(t)
+	src := tk.Scratch(t)
+	tk.Shell(t, src, "mkdir -m 700 private; mkdir private/sub")
+	m := tk.NewMount(t, tk.NewMount(t, src, "--allow-other").Dir, "--allow-other")
+	tk.Check(t, unix.Mount("none", m.Path("private/sub"), "tmpfs", 0, ""))
+	tk.Shell(t, m.Dir, users+"! alice stat private/sub || exit 1; denied alice stat private/other")
+	tk.Equal(t, "still mounted", tk.Mounted(t, m.Path("private/sub")), true)
+}
+
+func TestRightsThatAnotherClientHasJustGiven(t *testing.T) {
+	tk.NeedRoot(t)
+	src := tk.Scratch(t)
+	m := tk.NewMount(t, src, "--allow-other")
+	tk.Shell(t, m.Dir, users+"denied alice touch f; chmod 777 "+src+"; alice touch f")
 }

@@ -239,3 +239,24 @@ func TestWarmBesideRenames(t *testing.T) {
 	tk.MustCLI(t, "warm", m.Dir)
 	s.fetches(0, func() { tk.Shell(t, m.Dir, "cat top/a/b/*/* >/dev/null") })
 }
+
+func TestLocksOnAFileThatItsModeCloses(t *testing.T) {
+	src := tk.Scratch(t)
+	m := &tk.Mount{T: t, Source: src}
+	if os.Geteuid() == 0 {
+		m.Command = []string{tk.Need(t, "setpriv"), "--bounding-set=-dac_override", tk.Binary(t)}
+	}
+	f, err := os.OpenFile(m.Start().Path("f"), os.O_RDWR|os.O_CREATE, 0o444)
+	tk.Check(t, err)
+	defer f.Close()
+	tk.Check(t, unix.FcntlFlock(f.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}))
+}
+
+func TestGetLockNamesTheHolder(t *testing.T) {
+	m := tk.NewMount(t, tk.Scratch(t))
+	held, asking := tk.Open(t, m.Path("f"), os.O_RDWR|os.O_CREATE), tk.Open(t, m.Path("f"), os.O_RDWR)
+	tk.Check(t, unix.FcntlFlock(held.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Start: 5, Len: 10}))
+	lock := unix.Flock_t{Type: unix.F_RDLCK}
+	tk.Check(t, unix.FcntlFlock(asking.Fd(), unix.F_GETLK, &lock))
+	tk.Equal(t, "the lock in the way", lock, unix.Flock_t{Type: unix.F_WRLCK, Start: 5, Len: 10, Pid: int32(os.Getpid())})
+}

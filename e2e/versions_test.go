@@ -2,13 +2,16 @@ package e2e
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
@@ -130,4 +133,47 @@ func TestPassthroughIsOffWhereItWouldShow(t *testing.T) {
 	m.Reads("f", old+"more")
 	tk.Equal(t, "the reader keeps what it opened", readAt(t, reader, 0, 9000) == old, true)
 	tk.Is(t, unix.Flock(int(reader.Fd()), unix.LOCK_SH), unix.ESTALE)
+}
+
+// The kernel sets the size to 0 some time after we have answered such an open.
+func TestSizeAfterConcurrentTruncations(t *testing.T) {
+	src, scratch := tk.Scratch(t), tk.Scratch(t)
+	path := tk.NewMount(t, src).Path("f")
+	for range 400 {
+		var group errgroup.Group
+		for _, size := range []int{10, 100} {
+			group.Go(func() error { return os.WriteFile(path, make([]byte, size), 0o644) })
+		}
+		tk.Check(t, group.Wait())
+		f := tk.Open(t, path, os.O_RDONLY)
+		got, err := readers.All["sendfile"](int(f.Fd()), scratch)
+		tk.Check(t, errors.Join(err, f.Close()))
+		tk.Equal(t, "bytes sent", len(got), len(tk.ReadFile(t, src+"/f")))
+	}
+}
+
+// Each open of a file that has grown makes the mount's process wait for its own mount.
+func TestKillEndsAMountThatIsMeasuring(t *testing.T) {
+	src := tk.Scratch(t)
+	for range 8 {
+		m := tk.NewMount(t, src)
+		var opens atomic.Int64
+		var group errgroup.Group
+		for _, name := range []string{"a", "b", "c", "d"} {
+			log := tk.Open(t, src+"/"+name, os.O_WRONLY|os.O_CREATE|os.O_APPEND)
+			group.Go(func() (err error) {
+				for ; err == nil; opens.Add(1) {
+					if _, err = log.WriteString("x"); err == nil {
+						_, err = os.ReadFile(m.Path(name))
+					}
+				}
+				return err
+			})
+		}
+		tk.Eventually(t, "the files are being opened", func() bool { return opens.Load() > 100 })
+		m.Kill()
+		if err := group.Wait(); !errors.Is(err, unix.ENOTCONN) {
+			tk.Is(t, err, unix.ECONNABORTED)
+		}
+	}
 }

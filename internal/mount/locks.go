@@ -35,7 +35,11 @@ func rangeOf(lock fuse.FileLock) *unix.Flock_t {
 func (s *server) GetLk(cancel <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
 	key, lock := keyOf(in), rangeOf(in.Lk)
 	status := s.onHandle(newRequest(cancel, &in.InHeader), in.Fh, func(ctx context.Context, h *vfs.Handle) error {
-		return h.AsOwner(ctx, key, func(o *source.LockOwner) error { return o.GetLock(lock) })
+		err := h.AsOwner(ctx, key, func(o *source.LockOwner) error { return o.GetLock(lock) })
+		if err == nil && lock.Type != unix.F_UNLCK && lock.Pid <= 0 {
+			lock.Pid = int32(h.Holder(*lock))
+		}
+		return err
 	})
 	if status.Ok() {
 		out.Lk = fuse.FileLock{Typ: uint32(lock.Type), Start: uint64(lock.Start), End: math.MaxInt64, Pid: uint32(max(lock.Pid, 0))}
@@ -61,6 +65,7 @@ func (s *server) setLock(cancel <-chan struct{}, in *fuse.LkIn, wait bool) fuse.
 			if key.Flock {
 				return o.Flock(map[uint32]int{unix.F_RDLCK: unix.LOCK_SH, unix.F_WRLCK: unix.LOCK_EX, unix.F_UNLCK: unix.LOCK_UN}[kind])
 			}
+			o.PID = asked.Pid
 			return o.SetLock(rangeOf(fuse.FileLock{Start: asked.Start, End: asked.End, Typ: kind}))
 		})
 	}

@@ -21,13 +21,14 @@ import (
 // A measurer is the lender of those names.
 type measurer struct {
 	mountpoint, prefix string
+	threads            loneThreads
 
 	mu    sync.Mutex
 	nodes map[uint64]int // how many measurements of each are under way
 }
 
-func newMeasurer(mountpoint string) *measurer {
-	return &measurer{mountpoint: mountpoint, prefix: ".size-" + rand.Text() + "-", nodes: map[uint64]int{}}
+func newMeasurer(mountpoint string, quit <-chan struct{}) *measurer {
+	return &measurer{mountpoint: mountpoint, prefix: ".size-" + rand.Text() + "-", threads: startLoneThreads(quit), nodes: map[uint64]int{}}
 }
 
 func (m *measurer) count(node uint64, by int) {
@@ -44,7 +45,9 @@ var errMoved = errors.New("the mount is no longer at its mountpoint")
 func (m *measurer) Measure(node uint64) (int64, error) {
 	path := m.mountpoint + "/" + m.prefix + strconv.FormatUint(node, 10)
 	stat := func(st *unix.Statx_t) error {
-		return unix.Statx(unix.AT_FDCWD, path, unix.AT_SYMLINK_NOFOLLOW|unix.AT_STATX_DONT_SYNC, unix.STATX_SIZE, st)
+		return m.threads.run(func() error {
+			return unix.Statx(unix.AT_FDCWD, path, unix.AT_SYMLINK_NOFOLLOW|unix.AT_STATX_DONT_SYNC, unix.STATX_SIZE, st)
+		})
 	}
 	var st, ignored unix.Statx_t
 	m.count(node, 1)

@@ -100,11 +100,12 @@ func Start(cfg Config) (_ *Mount, err error) {
 	}
 	readOnly := cfg.ReadOnly || info.Immutable
 	s := &server{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), kernel: &kernel{measurer: newMeasurer(m.path)}, log: cfg.Log,
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), log: cfg.Log,
 		asking: make(chan struct{}, maxAsking), callers: newCallers(), openless: isOpenless(cfg, readOnly),
 	}
 	m.server = s
 	s.running, m.stop = context.WithCancel(context.Background())
+	s.kernel = &kernel{measurer: newMeasurer(m.path, s.running.Done())}
 	s.fs, err = vfs.New(s.running, vfs.Config{
 		Source: cfg.Source, Contents: content.NewTable(m.volume, cfg.Filter.stores), Kernel: s.kernel, Policy: cfg.Policy,
 		ReadOnly: readOnly, Guard: guardOf(cfg), MetaCache: cfg.MetaCache, Log: cfg.Log,

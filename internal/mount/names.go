@@ -2,11 +2,14 @@ package mount
 
 import (
 	"context"
+	"path/filepath"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
 func putEntry(out *fuse.EntryOut, e vfs.Entry) {
@@ -34,7 +37,24 @@ func (s *server) Lookup(cancel <-chan struct{}, h *fuse.InHeader, name string, o
 	if status, lent := s.lookUpLent(h.NodeId, name, out); lent {
 		return status
 	}
-	return s.entry(newRequest(cancel, h), out, func(ctx context.Context, dir *vfs.Node) (vfs.Entry, error) { return dir.Lookup(ctx, name) })
+	return s.entry(newRequest(cancel, h), out, func(ctx context.Context, dir *vfs.Node) (vfs.Entry, error) {
+		e, err := dir.Lookup(ctx, name)
+		if err != nil && !source.IsGone(err) && s.hasMountsUnder(dir, name) {
+			// At any other error the kernel takes the name for gone, and unmounts them.
+			err = unix.ENOMEM
+		}
+		return e, err
+	})
+}
+
+// hasMountsUnder reports whether anything is mounted on name in dir, or below that.
+func (s *server) hasMountsUnder(dir *vfs.Node, name string) bool {
+	path, known := dir.KnownPath(name)
+	if !known {
+		return false
+	}
+	mounts, _ := mountinfo.GetMounts(mountinfo.PrefixFilter(filepath.Join(s.kernel.mountpoint, path))) // if in doubt, there are none
+	return len(mounts) > 0
 }
 
 func (s *server) Mkdir(cancel <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {

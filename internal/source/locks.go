@@ -15,12 +15,15 @@ var ErrNoLocks = errors.New("the source has no locks")
 // It is an open file of its own. Its byte-range locks are that file's, since
 // all the callers' would otherwise be this process's.
 type LockOwner struct {
+	// PID is the process that it stands for. The kernel takes it for none.
+	PID uint32
+
 	fd     int
 	closed func()
 }
 
 // NewLockOwner takes over fd. closed, if not nil, is called once that is closed.
-func NewLockOwner(fd int, closed func()) *LockOwner { return &LockOwner{fd, closed} }
+func NewLockOwner(fd int, closed func()) *LockOwner { return &LockOwner{fd: fd, closed: closed} }
 
 // Flock is flock(2).
 func (o *LockOwner) Flock(how int) error {

@@ -20,6 +20,11 @@ type view struct {
 	changes, noticed uint32 // counts of changes to the attributes, and of those that it has had notice of
 	pages, dropped   uint32 // the same for the content
 	edits            uint32 // counts our own changes
+
+	// The kernel sets some sizes with no check, and at a moment that we do not learn of.
+	emptying uint32 // opens with O_TRUNC that may not have returned yet
+	forcedAt int64  // Unix nanoseconds of the last reply with a size that it takes in any case
+	forced   int64  // that size
 }
 
 func (f *File) withView(fn func(*view)) {
@@ -54,6 +59,21 @@ func (f *File) Tell() (attr source.Attr, age time.Duration) {
 	return f.version.Attr, time.Since(f.seen)
 }
 
+// forceTime is how long after our reply the kernel may take to apply it.
+const forceTime = time.Second
+
+// Forced follows a Tell whose size the kernel takes even if a later reply has overtaken it.
+func (f *File) Forced(size int64) {
+	f.withView(func(v *view) { v.forced, v.forcedAt = size, time.Now().UnixNano() })
+}
+
+// Emptying notes that an open with O_TRUNC is about to return. The kernel then sets its size
+// to 0, whatever has been written meanwhile. Call Emptied once the open has surely returned.
+func (f *File) Emptying() { f.withView(func(v *view) { v.emptying++ }) }
+
+// Emptied ends an Emptying.
+func (f *File) Emptied() { f.withView(func(v *view) { v.emptying, v.least = v.emptying-1, 0 }) }
+
 // EndedAt notes that a read into the kernel's pages has come up short at end. The
 // kernel may take that for the size.
 func (f *File) EndedAt(end int64) { f.withView(func(v *view) { v.least = min(v.least, end) }) }
@@ -86,8 +106,9 @@ func (f *File) Catchup() Catchup {
 	defer f.mu.Unlock()
 	v, size := &f.kernel, f.version.Size
 	return Catchup{
-		DropAttrs: v.noticed != v.changes, DropPages: v.dropped != v.pages, Resize: v.least != size || v.most != size,
-		Size: size, changes: v.changes, pages: v.pages, edits: v.edits,
+		DropAttrs: v.noticed != v.changes, DropPages: v.dropped != v.pages,
+		Resize: v.least != size || v.most != size || v.emptying > 0 && size > 0,
+		Size:   size, changes: v.changes, pages: v.pages, edits: v.edits,
 	}
 }
 
@@ -112,7 +133,8 @@ func (f *File) PagesDropped(c Catchup) {
 // whether that is the size of c. If the file has not changed since, that settles it.
 func (f *File) Measured(c Catchup, size int64) bool {
 	f.withView(func(v *view) {
-		if size == c.Size && v.changes == c.changes && v.edits == c.edits {
+		mayBeUndone := v.forced != size && time.Since(time.Unix(0, v.forcedAt)) < forceTime
+		if size == c.Size && v.changes == c.changes && v.edits == c.edits && !mayBeUndone {
 			v.resized(size)
 		}
 	})

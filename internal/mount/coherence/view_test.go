@@ -3,6 +3,8 @@ package coherence
 import (
 	"context"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -114,4 +116,26 @@ func TestWhatCountsAsTheSameFile(t *testing.T) {
 		}
 		tk.Equal(t, name, [2]bool{f.Resembles(c.now), f.Recognizes(c.now)}, [2]bool{c.atItsName, c.elsewhere})
 	}
+}
+
+func TestSizesThatTheKernelSetsLateLoosenTheBounds(t *testing.T) {
+	f := closedFile(attrOf(source.Lasting, 2, 100))
+	f.Tell()
+	f.Emptying()
+	catchUp(f, f.Catchup(), 100)
+	tk.Equal(t, "a measurement is due while an open may yet empty the file", f.Catchup().Resize, true)
+	f.Emptied()
+	tk.Equal(t, "and after it", f.Catchup().Resize, true)
+	catchUp(f, f.Catchup(), 100)
+	tk.Equal(t, "and after that measurement", f.Catchup().Resize, false)
+
+	synctest.Test(t, func(t *testing.T) {
+		f.Forced(100)
+		f.grow(t, 200)
+		catchUp(f, f.Catchup(), 200)
+		tk.Equal(t, "a measurement is due while a chmod's reply may undo the last", f.Catchup().Resize, true)
+		time.Sleep(forceTime)
+		catchUp(f, f.Catchup(), 200)
+		tk.Equal(t, "and later", f.Catchup().Resize, false)
+	})
 }

@@ -68,6 +68,21 @@ func (t *Table[H]) As(key Key, via H, open func() (*source.LockOwner, error), wo
 	return work(o.LockOwner)
 }
 
+// Holder returns the PID of the owner that has lock, which F_GETLK has shown, or 0 if
+// no owner on this mount has it alone.
+func (t *Table[H]) Holder(lock unix.Flock_t) uint32 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for key, o := range t.owners {
+		// Only its holder does not see a lock as in the way.
+		seen := unix.Flock_t{Type: unix.F_WRLCK, Start: lock.Start, Len: lock.Len}
+		if !key.Flock && o.PID != 0 && o.GetLock(&seen) == nil && seen.Type == unix.F_UNLCK {
+			return o.PID
+		}
+	}
+	return 0
+}
+
 func (t *Table[H]) openStandIn() (*source.LockOwner, error) {
 	if t.standIn == nil {
 		fd, err := unix.MemfdCreate("locks", unix.MFD_CLOEXEC)

@@ -60,6 +60,13 @@ func (d *doubt) mark(w Walker, answered bool) {
 	d.answered[w.Thread] = answered
 }
 
+// answerLocked notes that w is waiting for us now that the name is gone.
+func (d *doubt) answerLocked(w Walker) {
+	if w.Thread != 0 && !d.clears(w) {
+		d.mark(w, true)
+	}
+}
+
 // warn reports whether this is the first that w hears of d.
 func (d *doubt) warn(w Walker) bool {
 	_, again := d.answered[w.Thread]
@@ -176,6 +183,7 @@ func (t *Tree[T]) Returned(n *Node[T], w Walker) bool {
 // that w wants to open n for writing. The caller holds no route.
 func (t *Tree[T]) TurnAway(n *Node[T], w Walker, writes bool) {
 	t.mu.Lock()
+	t.expectRetryLocked(w, writes)
 	doubts := t.contestPathLocked(n, writes)
 	t.mu.Unlock()
 	for _, d := range doubts {
@@ -189,6 +197,7 @@ func (t *Tree[T]) TurnAway(n *Node[T], w Walker, writes bool) {
 // look-up, and then seem to have come late enough.
 func (t *Tree[T]) TurnAwayFrom(l Link[T], w Walker) {
 	t.mu.Lock()
+	t.expectRetryLocked(w, false)
 	t.contestLocked(l.Name, contestTime, false)
 	doubts, child := t.contestPathLocked(l.Dir, false), l.Dir.children[l.Name]
 	if w.Thread == 0 {
@@ -230,8 +239,16 @@ func (t *Tree[T]) contestPathLocked(n *Node[T], writes bool) (doubts []*doubt) {
 const welcomeTries = 3
 
 // Welcome prepares for w to be given n by a look-up of l, so that its next request is
-// admitted. The caller holds no route.
+// admitted. On a first walk to a file, it does only what takes no wait. The caller holds no route.
 func (t *Tree[T]) Welcome(l Link[T], n *Node[T], w Walker) {
+	t.mu.Lock()
+	_, second := t.retryLocked(w)
+	if d := n.doubt; !second && d != nil && !d.goneAt.IsZero() {
+		d.answerLocked(w)
+	}
+	if t.mu.Unlock(); !second && !n.folder {
+		return
+	}
 	patience := expiryPatience
 	if n.folder {
 		patience = 0 // the kernel takes the old name from a folder as it gives it the new
@@ -260,9 +277,7 @@ func (t *Tree[T]) answer(d *doubt, w Walker, patience time.Duration) {
 	t.mu.Lock()
 	d.settle()
 	wait := strangerLateness - time.Since(d.goneAt)
-	if w.Thread != 0 && !d.clears(w) {
-		d.mark(w, true)
-	}
+	d.answerLocked(w)
 	t.mu.Unlock()
 	if w.Thread == 0 {
 		time.Sleep(wait)

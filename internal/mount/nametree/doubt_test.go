@@ -107,7 +107,8 @@ func TestAProofClearsOnlyALeaseThatHasEnded(t *testing.T) {
 			} else {
 				defer r.locked.Unlock()
 			}
-			tk.Equal(t, "whether the lease has ended", r.EndLease(r.link("f")), ended)
+			r.expectRetryLocked(thread(2), false)
+			tk.Equal(t, "whether the lease has ended", r.EndLease(r.link("f"), thread(2)), ended)
 			time.Sleep(time.Millisecond)
 			tk.Equal(t, "whether it is leased", r.LeasedAt(r.link("f"), time.Now()), !ended)
 			r.see("f", 3, Grant{Lookup: true, Proven: time.Now()})
@@ -131,9 +132,42 @@ func TestWelcomeAllowsForTheOtherNames(t *testing.T) {
 	bubble(t, func(r *rig) {
 		f := r.see("old", 2, aSecond)
 		r.see("new", 2, Grant{Lookup: true, Proven: time.Now()})
+		r.expectRetryLocked(thread(1), false)
 		r.Welcome(r.link("new"), f, thread(1))
 		r.Lose(r.link("old"), f, r.next())
 		r.admits(f, thread(1), true)
 		r.admits(f, thread(2), false)
+	})
+}
+
+func TestOnlyASecondWalkWaitsForALease(t *testing.T) {
+	bubble(t, func(r *rig) {
+		old := r.see("f", 2, aSecond)
+		r.see("f", 3, aSecond)
+		r.TurnAway(old, thread(1), false)
+		r.locked.Lock() // as it is while a rename looks its target up
+		defer r.locked.Unlock()
+		waits := func(w Walker) time.Duration {
+			start := time.Now()
+			r.EndLease(r.link("f"), w)
+			return time.Since(start)
+		}
+		tk.Equal(t, "a first walk", waits(thread(2)), 0)
+		r.Served(thread(1))
+		tk.Equal(t, "the walk after a second", waits(thread(1)), 0)
+	})
+}
+
+func TestASecondWalkContestsAllPastASymlink(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.TurnAway(r.see("f", 2, aSecond), thread(1), true)
+		for _, w := range []Walker{thread(1), thread(2)} {
+			for _, name := range []string{"before", "link", "after"} {
+				name := fmt.Sprint(name, w.Thread)
+				r.Passed(w, name, name[0] == 'l')
+				contested, writes := r.Contested(name)
+				tk.Equal(t, name+" is contested", contested && writes, name == "link1" || name == "after1")
+			}
+		}
 	})
 }

@@ -60,7 +60,10 @@ func (t *Tree[T]) Tell(l Link[T], n *Node[T], g Grant) {
 	if have.ending = nil; g.Lookup {
 		have.checked = now
 	}
-	if until := now.Add(g.Lease + kernelTick); until.After(have.until) {
+	if g.Lease > 0 {
+		g.Lease += kernelTick
+	}
+	if until := now.Add(g.Lease); until.After(have.until) {
 		have.until = until
 	}
 }
@@ -81,15 +84,17 @@ func (t *Tree[T]) LeasedAt(l Link[T], at time.Time) bool {
 }
 
 // EndLease ends the lease on l if that is contested, so that a proof can follow. It reports
-// false if the kernel has not done so in time. The caller holds no route.
-func (t *Tree[T]) EndLease(l Link[T]) bool {
+// false if the kernel has not done so in time, which on w's first walk means at once. The
+// caller holds no route.
+func (t *Tree[T]) EndLease(l Link[T], w Walker) bool {
 	var ending <-chan struct{}
 	t.mu.Lock()
 	if n := l.Dir.children[l.Name]; n != nil && t.isContestedLocked(l.Name) {
 		ending = t.endLeaseLocked(l, n)
 	}
+	_, second := t.retryLocked(w)
 	t.mu.Unlock()
-	return ending == nil || tasks.Wait(ending, endPatience)
+	return ending == nil || second && tasks.Wait(ending, endPatience)
 }
 
 // endLeaseLocked starts to end n's lease on l, and returns nil if there is none.

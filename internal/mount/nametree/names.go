@@ -168,11 +168,14 @@ func (t *Tree[T]) Retire(n *Node[T]) {
 	}
 }
 
-// Remove follows our own removal of a name, which the kernel knows of.
-func (t *Tree[T]) Remove(l Link[T]) {
+// Remove follows w's removal of a name through this mount, which the kernel knows of.
+func (t *Tree[T]) Remove(l Link[T], w Walker) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.removeLocked(l)
+	n := l.Dir.children[l.Name]
+	if t.removeLocked(l); n != nil && n.doubt != nil && !n.doubt.goneAt.IsZero() {
+		n.doubt.answerLocked(w)
+	}
 }
 
 func (t *Tree[T]) removeLocked(l Link[T]) {

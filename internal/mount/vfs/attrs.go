@@ -45,7 +45,8 @@ func (n *Node) tell(timeout time.Duration) Attrs {
 
 // RecentAttrs is Attrs if that needs no request, and reports whether it does. It does not block.
 func (n *Node) RecentAttrs() (Attrs, bool) {
-	if !n.isRecent() {
+	// Before the kernel refuses a call by a folder's mode, it asks again.
+	if !n.isRecent() || n.fs.Guard.Kernel && n.at.IsFolder() && !n.fs.trusting() {
 		return Attrs{}, false
 	}
 	return n.tell(n.timeouts().Attr), true
@@ -82,28 +83,6 @@ func (n *Node) refresh(ctx context.Context) error {
 		err = errUnreachable
 	}
 	return err
-}
-
-// Readlink returns the target of the symlink that has n's name. That is the one that
-// a walk by the name must follow, whether or not it has taken n's place.
-func (n *Node) Readlink(ctx context.Context) (target string, err error) {
-	err = n.onRoute(ctx, func() error {
-		last, stamp := n.fs.tree.Last(n.at), n.fs.files.Stamp()
-		err := last.Dir.Value.with(ctx, true, func(dir source.Object) error {
-			o, err := n.fs.find(ctx, dir, last.Name)
-			if err == nil {
-				defer source.Release(o)
-				target, err = o.Readlink(ctx)
-			}
-			return err
-		})
-		if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.EINVAL) { // EINVAL: it is no symlink any more
-			n.lose(last, stamp)
-			return errUnreachable
-		}
-		return err
-	})
-	return target, err
 }
 
 // Getxattr is getxattr(2).

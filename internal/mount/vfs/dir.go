@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
@@ -13,8 +14,12 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-// statters is how many entries of a listing are asked about at once.
-const statters = 32
+const (
+	// statters is how many entries of a listing are asked about at once.
+	statters = 32
+	// unreadTime is how long after the open a read at offset 0 is not taken for a rewind.
+	unreadTime = 100 * time.Millisecond
+)
 
 // A Dir is an open folder. It lists the folder when it is first read and at each
 // rewind, and in between follows only this mount's own changes.
@@ -26,7 +31,9 @@ type Dir struct {
 	mu      sync.Mutex // held across a listing; taken after a route
 	listing *nametree.Listing
 	listed  source.Sighting // when
-	unread  bool
+	// A listing that the open has taken serves a first read that follows at once.
+	unread   bool
+	listedAt time.Time // when the source had answered
 }
 
 // OpenDir opens the folder n.
@@ -100,6 +107,7 @@ func (d *Dir) list(ctx context.Context, remembered bool) error {
 		parent = last.Dir
 	}
 	d.listing, d.listed, d.unread = nametree.NewListing(n.at.Number(), parent.Number(), entries), seen, true
+	d.listedAt = time.Now()
 	return nil
 }
 
@@ -165,7 +173,7 @@ func (d *Dir) Read(ctx context.Context, offset uint64, limit int, plus bool) (pa
 	defer route.End()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.listing == nil || offset == 0 && !d.unread {
+	if d.listing == nil || offset == 0 && (!d.unread || time.Since(d.listedAt) > unreadTime) {
 		if err := d.list(ctx, true); source.IsGone(err) {
 			return nil, unix.ENOENT // as for a folder that was removed
 		} else if err != nil {

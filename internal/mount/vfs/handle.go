@@ -46,9 +46,10 @@ type Handle struct {
 	opener  *source.Credentials
 	release func() // of a descriptor that the use lacks; may be nil
 
-	catchup coherence.Catchup // what the kernel does before the open returns
-	inUse   sync.Once
-	closed  atomic.Bool
+	catchup  coherence.Catchup // what the kernel does before the open returns
+	emptying bool              // it was opened with O_TRUNC
+	inUse    sync.Once
+	closed   atomic.Bool
 }
 
 // handles returns how many files or folders are open on n.
@@ -118,10 +119,17 @@ func (h *Handle) start(ctx context.Context, known bool) {
 // Used notes a request through h. The open has returned by then, so the kernel has acted on its Mode.
 func (h *Handle) Used() {
 	h.inUse.Do(func() {
-		if !h.KeepPages {
+		if h.opened(); !h.KeepPages {
 			h.node.file.PagesDropped(h.catchup)
 		}
 	})
+}
+
+// opened follows the end of the open, whether or not that has succeeded.
+func (h *Handle) opened() {
+	if h.emptying {
+		h.node.file.Emptied()
+	}
 }
 
 // Content returns the file's data, which can be read with no lock.
@@ -226,6 +234,7 @@ func (h *Handle) Close() {
 }
 
 func (h *Handle) detach() {
+	h.inUse.Do(h.opened)
 	h.node.withOpen(func(open *openNode) {
 		open.handles = slices.DeleteFunc(open.handles, func(other *Handle) bool { return other == h })
 	})

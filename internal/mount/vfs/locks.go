@@ -39,6 +39,9 @@ func (h *Handle) AsOwner(ctx context.Context, key locks.Key, work func(*source.L
 	}, work)
 }
 
+// Holder returns the process that has lock by way of this mount, or 0.
+func (h *Handle) Holder(lock unix.Flock_t) uint32 { return h.open.locks.Holder(lock) }
+
 // Locked lets the new holder of a lock see what the last one wrote. If it returns an
 // error, the holder cannot, and must not keep the lock.
 func (h *Handle) Locked(ctx context.Context) error {

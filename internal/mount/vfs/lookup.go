@@ -27,11 +27,12 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 		return e, unix.ESTALE // only an NFS export asks
 	}
 	fs, l := n.fs, n.link(name)
+	caller, _ := callerOf(ctx)
 	var proven bool
 	for try := 1; e.Node == nil && err == nil; try++ {
-		e, proven, err = n.lookupOnce(ctx, l, !fs.tree.EndLease(l) || try == proofTries)
+		e, proven, err = n.lookupOnce(ctx, l, !fs.tree.EndLease(l, caller.Walker) || try == proofTries)
 	}
-	switch caller, _ := callerOf(ctx); {
+	switch {
 	case err == nil:
 		if proven {
 			fs.tree.Welcome(l, e.Node.at, caller.Walker)
@@ -79,20 +80,24 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 	if err := n.guardPath(ctx, false); err != nil {
 		return c, provenAt, err
 	}
+	caller, _ := callerOf(ctx)
 	contested, writes := n.fs.tree.Contested(l.Name)
 	if !contested {
 		if c, err = n.lookup(ctx, l); err != nil {
 			return c, provenAt, err
 		}
+		n.fs.tree.Passed(caller.Walker, l.Name, c.Node.Value.isSymlink())
 		// A folder that has just moved here would turn the rest of this walk away.
-		contested, writes = n.fs.tree.Contested(l.Name)
-		if caller, _ := callerOf(ctx); !contested && (!c.Node.IsFolder() || !n.fs.tree.Doubts(c.Node, caller.Walker)) {
+		if contested, writes = n.fs.tree.Contested(l.Name); !contested && (!c.Node.IsFolder() || !n.fs.tree.Doubts(c.Node, caller.Walker)) {
 			return c, provenAt, nil
 		}
 		defer c.End()
 	}
 	provenAt = time.Now()
 	proven, err := n.prove(ctx, l, writes)
+	if err == nil {
+		n.fs.tree.Passed(caller.Walker, l.Name, proven.Node.Value.isSymlink())
+	}
 	return proven, provenAt, err
 }
 
@@ -142,6 +147,13 @@ func (fs *FS) lease(l link, n *Node, g nametree.Grant) Entry {
 func (fs *FS) entry(l link, n *Node) Entry {
 	e := fs.lease(l, n, nametree.Grant{})
 	e.Attrs = n.tell(n.timeouts().Attr)
+	return e
+}
+
+// madeEntry is entry for a name that we have just made. The kernel takes those attributes whatever came between.
+func (fs *FS) madeEntry(l link, n *Node) Entry {
+	e := fs.entry(l, n)
+	n.file.Forced(e.Size)
 	return e
 }
 

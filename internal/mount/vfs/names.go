@@ -30,7 +30,7 @@ func (n *Node) changeIn(ctx context.Context, l link, fn func(dir source.Object) 
 	}
 	err = n.inFolder(ctx, fn)
 	route.End()
-	return n.verdict(ctx, err, false)
+	return n.lastVerdict(ctx, err, false)
 }
 
 // named notes that we have made or removed the name l in n, or tried to.
@@ -114,13 +114,13 @@ func (n *Node) Link(ctx context.Context, name string, old *Node) (e Entry, err e
 		seen := fs.files.Asking()
 		seen.Attr = old.file.Attr()
 		fs.tree.Confirm(l, old.at, seen)
-		e = fs.entry(l, old)
+		e = fs.madeEntry(l, old)
 		n.listed(l, seen.Attr)
 	} else if errors.Is(err, source.ErrByPathOnly) {
 		err = unix.ENOENT
 	}
 	route.End()
-	return e, blamed.verdict(ctx, err, false)
+	return e, blamed.lastVerdict(ctx, err, false)
 }
 
 func (fs *FS) at(ctx context.Context, dir source.Object, name string) func() (source.Object, error) {
@@ -214,7 +214,8 @@ func (n *Node) remove(ctx context.Context, name string, remove func(dir source.O
 	blamed := n
 	switch {
 	case err == nil:
-		fs.tree.Remove(l)
+		caller, _ := callerOf(ctx)
+		fs.tree.Remove(l, caller.Walker)
 		n.unlisted(name)
 	case child != nil && errors.Is(err, unix.ENOENT):
 		child.lose(l, stamp)
@@ -222,7 +223,7 @@ func (n *Node) remove(ctx context.Context, name string, remove func(dir source.O
 		blamed, err = child, errMisled
 	}
 	move.End()
-	return blamed.verdict(ctx, err, false)
+	return blamed.lastVerdict(ctx, err, false)
 }
 
 // isRetyped reports whether err has come of the kernel's taking a folder for the file n, or

@@ -26,8 +26,9 @@ type Node struct {
 	at   *nodeAt
 	file coherence.File
 
-	searched atomic.Bool // a search for it by its number has failed
-	wasRead  atomic.Bool // the kernel has read it without an open
+	searched atomic.Bool            // a search for it by its number has failed
+	wasRead  atomic.Bool            // the kernel has read it without an open
+	target   atomic.Pointer[string] // of a symlink, when it was last read
 
 	mu       sync.Mutex
 	open     *openNode     // nil unless the kernel has handles on it
@@ -51,6 +52,14 @@ func (n *Node) link(name string) link { return link{Dir: n.at, Name: name} }
 func (n *Node) path() string {
 	path, _ := n.fs.tree.PathOf(n.at)
 	return path
+}
+
+// KnownPath returns the path of name in the folder n, if a node has that name.
+func (n *Node) KnownPath(name string) (path string, known bool) {
+	if child, _, _ := n.fs.tree.Child(n.link(name)); child == nil {
+		return "", false
+	}
+	return n.fs.tree.Path(n.link(name))
 }
 
 // timeouts returns how long the kernel may trust what it is told of n.

@@ -37,8 +37,9 @@ func (n *Node) Open(ctx context.Context, flags int) (*Handle, error) {
 		return nil, err
 	}
 	h, err := n.openHandle(ctx, flags)
-	if route.End(); err != nil {
-		return nil, n.verdict(ctx, err, writes(flags))
+	route.End()
+	if err = n.lastVerdict(ctx, err, writes(flags)); err != nil {
+		return nil, err
 	}
 	h.start(ctx, true)
 	return h, nil
@@ -67,6 +68,8 @@ func (n *Node) openHandle(ctx context.Context, flags int) (*Handle, error) {
 		err = n.guardChange(before)
 	}
 	if err == nil && flags&unix.O_TRUNC != 0 {
+		h.emptying = true
+		n.file.Emptying()
 		err = n.truncate(ctx, h, 0)
 	}
 	if err != nil {
@@ -112,6 +115,7 @@ func (n *Node) openAtSource(ctx context.Context, flags int) (use *coherence.Use,
 			use, err = n.share(ctx, flags)
 		}
 	case fs.refusesUs(ctx, err): // the look-up has checked the folder, if the caller came by that
+		n.checkNames(ctx, link{})
 		err = n.with(ctx, false, func(o source.Object) error { return try(o, "") })
 		if errors.Is(err, coherence.ErrAnother) {
 			err = errUnreachable
@@ -269,7 +273,7 @@ func (n *Node) Create(ctx context.Context, name string, flags int, mode uint32) 
 				return err
 			}
 		}
-		e = fs.entry(l, child)
+		e = fs.madeEntry(l, child)
 		n.listed(l, child.file.Attr())
 		return nil
 	})

@@ -49,8 +49,12 @@ func (fs *FS) proveIn(ctx context.Context, dir source.Object, l link, writes boo
 		}
 	}
 	c := fs.enterSeen(ctx, l, seen, o)
-	if n := c.Node.Value; seen.IsDir() && n.hasNumber() && n.file.Resembles(seen.Attr) {
+	switch n := c.Node.Value; {
+	case !n.file.Resembles(seen.Attr):
+	case seen.IsDir() && n.hasNumber():
 		fs.proven.keep(n, n.file.Hold(o.Hold()))
+	case n.isSymlink():
+		_, _ = n.readTarget(ctx, o) // the walk's own readlink will meet any error
 	}
 	return c, nil
 }

@@ -244,6 +244,14 @@ func (n *Node) verdict(ctx context.Context, err error, writes bool) error {
 	return unix.ESTALE
 }
 
+// lastVerdict is verdict for the request that ends a walk, which a readlink or a stat may not.
+func (n *Node) lastVerdict(ctx context.Context, err error, writes bool) error {
+	if caller, ok := callerOf(ctx); ok && !errors.Is(err, unix.ESTALE) {
+		n.fs.tree.Served(caller.Walker)
+	}
+	return n.verdict(ctx, err, writes)
+}
+
 // onRoute runs work with a route to n, and gives the verdict on its error.
 func (n *Node) onRoute(ctx context.Context, work func() error) error {
 	route, err := n.fs.tree.Route(ctx, n.at)

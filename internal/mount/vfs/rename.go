@@ -46,12 +46,12 @@ func (n *Node) Rename(ctx context.Context, name string, toDir *Node, toName stri
 	}
 	move.End()
 	if errors.Is(err, errMisled) && blamed != n { // the second walk must get past both folders
-		_ = n.verdict(ctx, errMisled, false)
+		_ = n.lastVerdict(ctx, errMisled, false)
 	}
 	if errors.Is(err, errMisled) && blamed != toDir {
-		_ = toDir.verdict(ctx, errMisled, false)
+		_ = toDir.lastVerdict(ctx, errMisled, false)
 	}
-	return blamed.verdict(ctx, err, false)
+	return blamed.lastVerdict(ctx, err, false)
 }
 
 func (fs *FS) rename(ctx context.Context, from, to end, flags uint32) error {

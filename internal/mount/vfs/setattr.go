@@ -28,7 +28,9 @@ func (n *Node) SetAttr(ctx context.Context, h *Handle, change source.Change) (At
 			return Attrs{}, err
 		}
 	}
-	return n.tell(n.timeouts().Attr), nil
+	attrs := n.tell(n.timeouts().Attr)
+	n.file.Forced(attrs.Size)
+	return attrs, nil
 }
 
 // dropsPrivilegeOnly reports whether change is the kernel's clearing of the setuid or

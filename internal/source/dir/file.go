@@ -194,7 +194,9 @@ func (f *file) Sync(ctx context.Context, dataOnly bool) error {
 
 func (f *file) Locks(ctx context.Context, write bool) (owner *source.LockOwner, err error) {
 	modes := []int{unix.O_RDONLY}
-	if write {
+	if write && f.writes { // its write locks must work
+		modes = []int{unix.O_RDWR, unix.O_WRONLY}
+	} else if write {
 		modes = []int{unix.O_RDWR, unix.O_RDONLY, unix.O_WRONLY}
 	}
 	err = f.do(ctx, func() (err error) {
