@@ -107,8 +107,8 @@ func (c *Cache) Bind(cfg Config) error {
 	if err != nil {
 		return err
 	}
-	config.Stats, config.Shed = &c.stats, c.volumes.shed
 	c.mu.Lock()
+	config.Stats, config.Shed, config.Fault = &c.stats, c.volumes.shed, c.config.Fault
 	err = c.state.Check(evBind)
 	c.mu.Unlock()
 	if err != nil {

@@ -3,6 +3,7 @@ package cache
 import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 )
 
 // internals has the methods that only this module may call; see package inner.
@@ -24,3 +25,10 @@ func (c internals) AddVolume(v volume) { c.volumes.add(v) }
 
 // RemoveVolume undoes AddVolume.
 func (c internals) RemoveVolume(v volume) { c.volumes.remove(v) }
+
+// SetFault lets a test fail or delay the calls to the disk, from the next Bind on.
+func (c internals) SetFault(fault disk.Fault) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.config.Fault = fault
+}

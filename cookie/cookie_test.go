@@ -14,7 +14,6 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
 )
@@ -81,9 +80,9 @@ func TestMisuse(t *testing.T) {
 }
 
 func TestUseDoesNotWaitForTheLookUp(t *testing.T) {
-	r := rig.New(t)
+	r := rig.Faulty(t)
 	gate := make(chan struct{})
-	defer disk.Inject(func(string, string) error { <-gate; return nil })()
+	defer r.Inject(func(string, string) error { <-gate; return nil })()
 	c := r.Acquire(rig.NewFile("f", 10))
 	tk.Check(t, c.Use())
 	tk.Equal(t, "state", c.State(), cookie.LookingUp)
@@ -105,11 +104,11 @@ func TestBlobOnDisk(t *testing.T) {
 }
 
 func TestCommitOrder(t *testing.T) {
-	r := rig.New(t)
+	r := rig.Faulty(t)
 	r.Misses(rig.NewFile("f", 10))
 	var mu sync.Mutex
 	var calls []string
-	defer disk.Inject(func(op, _ string) error {
+	defer r.Inject(func(op, _ string) error {
 		mu.Lock()
 		defer mu.Unlock()
 		if op == "link" || op == "setxattr" || strings.HasSuffix(op, "sync") {
@@ -205,13 +204,13 @@ func TestUnfinishedWriteIsDiscarded(t *testing.T) {
 }
 
 func TestInvalidationOutlastsAnOutage(t *testing.T) {
-	r, f := rig.New(t), rig.NewFile("f", 100)
+	r, f := rig.Faulty(t), rig.NewFile("f", 100)
 	c := r.Acquire(f)
 	r.ReadVia(c, f)
 	tk.Check(t, r.Cache.Sync())
 	aux := f.Aux()
 	f.Set(tk.Bytes(9, 100))
-	restore := disk.Inject(func(string, string) error { return unix.EIO })
+	restore := r.Inject(func(string, string) error { return unix.EIO })
 	tk.Check(t, c.Invalidate(aux, 100))
 	tk.Eventually(t, "the cache has failed", func() bool { return r.Cache.State() == cache.IOError })
 	restore()

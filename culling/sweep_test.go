@@ -12,7 +12,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/culling"
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
@@ -30,9 +29,9 @@ type sweep struct {
 
 // start opens the cache as a mount would. A start that fails is tried again.
 func (s *sweep) start() {
-	c, err := cache.Open(s.Config)
+	c, err := s.OpenCache()
 	if err != nil {
-		c, err = cache.Open(s.Config)
+		c, err = s.OpenCache()
 	}
 	tk.Check(s.T, err)
 	s.Cache = c
@@ -87,18 +86,19 @@ func (s *sweep) work() {
 var everyFault = flag.Bool("sweep.all", false, "fail each call with each errno, not with one of them")
 
 func TestEveryCallFailsInTurn(t *testing.T) {
-	dir := tk.CacheDir(t)
+	r := rig.Faulty(t)
+	r.Stop()
 	for i, fault := range []error{unix.EIO, unix.ENOSPC, unix.EMFILE, disk.ErrShortCount} {
 		// A call is known by its kind and how many of that kind came before, which
 		// holds better than a plain count where goroutines overlap.
-		calls := runSweep(t, dir, "", 0, nil)
+		calls := runSweep(t, r, "", 0, nil)
 		failed := 0
 		for op, count := range calls {
 			for n := 1; n <= count && (op == "read" || op == "write" || !errors.Is(fault, disk.ErrShortCount)); n++ {
 				if !*everyFault && n%3 != i && !errors.Is(fault, disk.ErrShortCount) {
 					continue
 				}
-				t.Run(fmt.Sprint(fault, "/", op, "/", n), func(t *testing.T) { runSweep(t, dir, op, n, fault) })
+				t.Run(fmt.Sprint(fault, "/", op, "/", n), func(t *testing.T) { runSweep(t, r, op, n, fault) })
 				failed++
 			}
 		}
@@ -107,10 +107,14 @@ func TestEveryCallFailsInTurn(t *testing.T) {
 	}
 }
 
-func runSweep(t *testing.T, dir, failing string, nth int, fault error) (calls map[string]int) {
+func runSweep(t *testing.T, r *rig.Rig, failing string, nth int, fault error) (calls map[string]int) {
 	t.Helper()
+	defer func(parent testing.TB) { r.T = parent }(r.T)
+	dir := r.Config.Dir
 	tk.Check(t, os.RemoveAll(dir))
-	s := &sweep{rig.On(t, cache.Config{Dir: dir, Limits: rig.Lenient}, "vol"), []*rig.File{
+	r.T = t
+	r.Start()
+	s := &sweep{r, []*rig.File{
 		rig.NewFile("edited", rig.Granule+10), rig.NewFile(strings.Repeat("companion", 400), 10), rig.NewFile("culled", 10),
 	}}
 	s.Stop()
@@ -123,7 +127,7 @@ func runSweep(t *testing.T, dir, failing string, nth int, fault error) (calls ma
 	}
 	var mu sync.Mutex
 	calls = map[string]int{}
-	remove := disk.Inject(func(op, path string) error {
+	remove := r.Inject(func(op, path string) error {
 		mu.Lock()
 		defer mu.Unlock()
 		if name := filepath.Base(path); name[0] == '@' && !fans[name] {

@@ -14,7 +14,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
 	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
@@ -105,10 +104,10 @@ func TestBadFetchesStoreNothing(t *testing.T) {
 }
 
 func TestFailedCacheReadFallsBack(t *testing.T) {
-	r, f := rig.New(t), rig.NewFile("f", 3*g)
+	r, f := rig.Faulty(t), rig.NewFile("f", 3*g)
 	c := r.Acquire(f)
 	r.ReadVia(c, f)
-	defer disk.Inject(func(op, _ string) error {
+	defer r.Inject(func(op, _ string) error {
 		if op == "read" {
 			return unix.ENOMEM
 		}
@@ -118,9 +117,9 @@ func TestFailedCacheReadFallsBack(t *testing.T) {
 }
 
 func TestReaderDoesNotWaitForTheStore(t *testing.T) {
-	r, f := rig.New(t), rig.NewFile("f", 100)
+	r, f := rig.Faulty(t), rig.NewFile("f", 100)
 	reader, disks := r.Open(r.Acquire(f), f.Fetch), make(chan struct{})
-	defer disk.Inject(func(op, _ string) error {
+	defer r.Inject(func(op, _ string) error {
 		if op == "write" {
 			<-disks
 		}

@@ -30,6 +30,8 @@ type Config struct {
 	// are open without need, so that they can be culled, and reports whether there
 	// were any. It must not block.
 	Shed func() bool
+	// Fault is nil except in tests.
+	Fault disk.Fault
 }
 
 // A Root is a cache root, open for one stretch of service. Once it has failed
@@ -65,7 +67,7 @@ func Open(cfg Config) (*Root, error) {
 }
 
 func (r *Root) open() (err error) {
-	if r.Top, err = disk.OpenRoot(r.Dir, true); err != nil {
+	if r.Top, err = disk.OpenRootWith(r.Dir, true, r.Fault); err != nil {
 		return err
 	}
 	if r.owner, err = r.Top.Stat(); err != nil {

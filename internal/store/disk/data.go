@@ -12,7 +12,7 @@ import (
 func (f *File) transfer(op string, size int, step func(fd, done, ask int) (int, error)) error {
 	for done := 0; done < size; {
 		ask := size - done
-		if err := injected(op, f.Path()); errors.Is(err, ErrShortCount) {
+		if err := f.fault.before(op, f.Path()); errors.Is(err, ErrShortCount) {
 			ask = (ask + 1) / 2
 		} else if err != nil {
 			return f.wrap(op, "", err)
@@ -43,7 +43,7 @@ func (f *File) Read(p []byte, off int64) error {
 // ReadResident fills p from the page cache without waiting for the disk, and
 // reports whether all of it was there.
 func (f *File) ReadResident(p []byte, off int64) bool {
-	if fault.Load() != nil {
+	if f.fault != nil {
 		return false // a Fault may block, which this call must not
 	}
 	var n int

@@ -9,7 +9,6 @@ import (
 	"errors"
 	"io/fs"
 	"os"
-	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -23,35 +22,29 @@ type Fault func(op, path string) error
 // Other calls ignore it.
 var ErrShortCount = errors.New("short count")
 
-var fault atomic.Pointer[Fault]
-
-// Inject installs f for the whole process until remove is called.
-func Inject(f Fault) (remove func()) {
-	fault.Store(&f)
-	return func() { fault.Store(nil) }
-}
-
-func injected(op, path string) error {
-	if f := fault.Load(); f != nil {
-		return (*f)(op, path)
+// before returns the error that the Fault, which may be nil, has for a call.
+func (f Fault) before(op, path string) error {
+	if f == nil {
+		return nil
 	}
-	return nil
+	return f(op, path)
 }
 
 // A File is an open file or folder. It may be closed while other calls on it
 // still run: the descriptor outlives them.
 type File struct {
-	file *os.File
-	raw  syscall.RawConn
+	file  *os.File
+	raw   syscall.RawConn
+	fault Fault // passes on to what is opened beneath; nil except in tests
 }
 
-func newFile(fd int, path string) (*File, error) {
+func newFile(fd int, path string, fault Fault) (*File, error) {
 	file := os.NewFile(uintptr(fd), path)
 	raw, err := file.SyscallConn()
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
-	return &File{file, raw}, nil
+	return &File{file, raw, fault}, nil
 }
 
 // Path returns the path that f was opened by.
@@ -73,8 +66,8 @@ func (f *File) Control(fn func(fd int) error) error {
 // call runs the system call op on the entry name of f, or on f if name is "".
 func (f *File) call(op, name string, fn func(fd int) error) error {
 	var err error
-	if fault.Load() != nil {
-		err = injected(op, f.join(name))
+	if f.fault != nil {
+		err = f.fault(op, f.join(name))
 	}
 	if err == nil || errors.Is(err, ErrShortCount) {
 		err = f.Control(fn)

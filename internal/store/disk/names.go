@@ -16,8 +16,11 @@ const (
 
 // OpenRoot opens the folder at path, which may lead through symlinks. With
 // create, it first makes the folder and its parents.
-func OpenRoot(path string, create bool) (*File, error) {
-	if err := injected("open", path); err != nil && !errors.Is(err, ErrShortCount) {
+func OpenRoot(path string, create bool) (*File, error) { return OpenRootWith(path, create, nil) }
+
+// OpenRootWith is OpenRoot with a Fault for all calls on the folder and beneath it.
+func OpenRootWith(path string, create bool, fault Fault) (*File, error) {
+	if err := fault.before("open", path); err != nil && !errors.Is(err, ErrShortCount) {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
 	if create {
@@ -33,7 +36,7 @@ func OpenRoot(path string, create bool) (*File, error) {
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
-	return newFile(fd, path)
+	return newFile(fd, path, fault)
 }
 
 // Open opens name beneath f. It never waits on a FIFO, and reading the result
@@ -58,7 +61,7 @@ func (f *File) Open(name string, flags int) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newFile(fd, f.join(name))
+	return newFile(fd, f.join(name), f.fault)
 }
 
 // OpenDir opens the folder name beneath f.

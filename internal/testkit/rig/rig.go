@@ -9,7 +9,6 @@ import (
 	"io"
 	"log/slog"
 	"os"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -17,9 +16,11 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/verify"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
@@ -39,6 +40,8 @@ type Rig struct {
 	Cache     *cache.Cache
 	Volume    *volume.Volume
 
+	fault *atomic.Pointer[disk.Fault] // nil unless it was made with Faulty
+
 	mu  sync.Mutex
 	log bytes.Buffer
 }
@@ -52,7 +55,42 @@ func New(t testing.TB) *Rig {
 // On starts a client.
 func On(t testing.TB, cfg cache.Config, volumeKey string) *Rig {
 	t.Helper()
-	r := &Rig{T: t, Config: cfg, VolumeKey: volumeKey}
+	return begin(&Rig{T: t, Config: cfg, VolumeKey: volumeKey})
+}
+
+// Faulty is New for a test that calls Inject. Its reads never take the shortcut for
+// bytes that are in memory.
+func Faulty(t testing.TB) *Rig {
+	t.Helper()
+	return begin(&Rig{T: t, Config: cache.Config{Dir: testkit.CacheDir(t), Limits: Lenient}, VolumeKey: "vol", fault: new(atomic.Pointer[disk.Fault])})
+}
+
+// Inject runs fault before each of this client's calls to the disk, until remove is called.
+func (r *Rig) Inject(fault disk.Fault) (remove func()) {
+	r.fault.Store(&fault)
+	return func() { r.fault.Store(nil) }
+}
+
+// OpenCache opens the cache, and no volume.
+func (r *Rig) OpenCache() (*cache.Cache, error) {
+	c, err := new(cache.Registry).Acquire("")
+	if err != nil {
+		return nil, err
+	}
+	if r.fault != nil {
+		inner.Of(c).SetFault(func(op, path string) error {
+			if fault := r.fault.Load(); fault != nil {
+				return (*fault)(op, path)
+			}
+			return nil
+		})
+	}
+	return c, c.Bind(r.Config)
+}
+
+func begin(r *Rig) *Rig {
+	t := r.T
+	t.Helper()
 	r.Config.Logger = logging.New(func(_ slog.Level, line string) error {
 		r.mu.Lock()
 		defer r.mu.Unlock()
@@ -80,7 +118,7 @@ func (r *Rig) Log() string {
 func (r *Rig) Start() {
 	r.T.Helper()
 	var err error
-	r.Cache, err = cache.Open(r.Config)
+	r.Cache, err = r.OpenCache()
 	testkit.Check(r.T, err)
 	r.Volume, err = volume.Acquire(r.Cache, r.VolumeKey, nil)
 	testkit.Check(r.T, err)
@@ -114,72 +152,6 @@ func (r *Rig) Restart() {
 		r.T.Fatalf("still open: %v", open)
 	}
 	r.Start()
-}
-
-// A File is a file on the server.
-type File struct {
-	Key     string
-	Fetched atomic.Int64 // bytes
-
-	mu      sync.Mutex
-	data    []byte
-	version int
-}
-
-// NewFile returns a file of size bytes that depend on key.
-func NewFile(key string, size int) *File {
-	var seed uint64
-	for _, c := range []byte(key) {
-		seed = seed*131 + uint64(c)
-	}
-	return &File{Key: key, data: testkit.Bytes(seed, size)}
-}
-
-// Data returns the content, which the caller must not change.
-func (f *File) Data() []byte {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.data
-}
-
-// Aux returns the aux data of the current version.
-func (f *File) Aux() []byte {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return strconv.AppendInt([]byte("v"), int64(f.version), 10)
-}
-
-// Size returns the size.
-func (f *File) Size() int64 { return int64(len(f.Data())) }
-
-// Set makes data the next version.
-func (f *File) Set(data []byte) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.data = data
-	f.version++
-}
-
-// Resize makes a longer or shorter copy the next version.
-func (f *File) Resize(size int) {
-	next := make([]byte, size)
-	copy(next, f.Data())
-	f.Set(next)
-}
-
-// Write makes a copy with p at off the next version.
-func (f *File) Write(p []byte, off int) {
-	next := make([]byte, max(len(f.Data()), off+len(p)))
-	copy(next, f.Data())
-	copy(next[off:], p)
-	f.Set(next)
-}
-
-// Fetch is a netfsread.FetchFunc.
-func (f *File) Fetch(_ context.Context, p []byte, off int64) (int, error) {
-	n, err := bytes.NewReader(f.Data()).ReadAt(p, off)
-	f.Fetched.Add(int64(n))
-	return n, err
 }
 
 // Acquire returns the cookie of f's current version.
