@@ -24,7 +24,7 @@ func (c internals) Access(ctx context.Context) (store.Access, error) {
 	if c.blob == nil {
 		return store.Access{Size: c.version.size, Generation: c.generation}, nil
 	}
-	return c.blob.Access(c.generation), nil
+	return c.blob.Access(c.version.size, c.generation), nil
 }
 
 // Stored follows a store through an Access, which may have made the blob's file.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"math/rand/v2"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -281,4 +282,24 @@ func TestReadAheadIsParallelAndWithinTheBudget(t *testing.T) {
 	if peak <= files<<20 || peak > budget {
 		t.Fatalf("%d bytes were in flight at once; want more than a fetch for each file, and at most %d", peak, budget)
 	}
+}
+
+func TestReadBesideAnAppendSeesNoZeros(t *testing.T) {
+	r, f := rig.Faulty(t), rig.NewFile("f", 100)
+	c := r.Acquire(f)
+	reader := r.Open(c, f.Fetch)
+	r.Check(reader, f, 0, 100)
+	tk.Check(t, reader.Flush(t.Context()))
+	got := make([]byte, 200)
+	var n int
+	defer r.Inject(func(op, path string) error {
+		if op == "write" && strings.Contains(path, "/@") { // the blob has grown, and the bytes are about to follow
+			n, _ = reader.ReadAt(got, 0)
+		}
+		return nil
+	})()
+	tail := tk.Bytes(1, 100)
+	f.Write(tail, 100)
+	tk.Check(t, errors.Join(c.Write(tail, 100), c.Update(f.Aux())))
+	tk.SameBytes(t, "the read", got[:n], f.Data()[:100])
 }

@@ -12,16 +12,17 @@ type Access struct {
 	// Generation changes whenever the content may have.
 	Generation uint64
 
-	blob  *Blob
-	edits uint64
+	blob        *Blob
+	edits, cuts uint64 // the blob's, at that moment
 }
 
-// Access returns a hold on b, to be ended with End.
-func (b *Blob) Access(generation uint64) Access {
+// Access returns a hold on b, to be ended with End. size is the object's as of the
+// last write that has finished: one under way has grown b before its bytes are there.
+func (b *Blob) Access(size int64, generation uint64) Access {
 	b.Hold()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return Access{Size: b.header.size, Generation: generation, blob: b, edits: b.edits}
+	return Access{Size: min(size, b.header.size), Generation: generation, blob: b, edits: b.edits, cuts: b.cuts}
 }
 
 // Clone returns a second hold, to be ended by itself.
@@ -55,10 +56,22 @@ func (a Access) Read(p []byte, off int64) error {
 	if a.blob == nil {
 		return ErrMiss
 	}
-	if a.blob.readResident(p, off) {
-		return nil
+	if !a.blob.readResident(p, off) {
+		if err := a.readGuarded(p, off, a.blob.read); err != nil {
+			return err
+		}
 	}
-	return a.readGuarded(p, off, a.blob.read)
+	return a.checkUncut()
+}
+
+// checkUncut follows a read. A truncation beside that can have zeroed what it got.
+func (a Access) checkUncut() error {
+	a.blob.mu.Lock()
+	defer a.blob.mu.Unlock()
+	if a.blob.cuts != a.cuts {
+		return ErrMiss
+	}
+	return nil
 }
 
 // ReadRaw fills p from the file without asking the record. Holes read as zeros.
@@ -99,6 +112,9 @@ func (a Access) Splice(pipe int, off int64, size int, discard func()) error {
 	err := ErrMiss
 	if a.blob != nil {
 		err = a.guard(func() error { return a.blob.splice(pipe, off, size) }, discard)
+	}
+	if err == nil {
+		err = a.checkUncut()
 	}
 	if err != nil && !cachedir.Abandoned(err) {
 		discard()

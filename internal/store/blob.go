@@ -58,6 +58,7 @@ type Blob struct {
 	edition  uint64
 	seal     seal   // zero while the file differs from its record
 	edits    uint64 // counts local writes and resizes
+	cuts     uint64 // counts the resizes that have made it shorter
 	changes  uint64 // counts all that a commit would record
 	saved    uint64 // changes as of the last commit
 	onDisk   stored

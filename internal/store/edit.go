@@ -176,6 +176,7 @@ func (b *Blob) setSize(size int64) {
 	defer b.mu.Unlock()
 	old := b.header.size
 	if size < old {
+		b.cuts++
 		for i := range b.granules.all() {
 			if i >= granulesIn(size) {
 				b.granules.set(i, granule{})
