@@ -49,13 +49,9 @@ func (c *Cookie) Invalidate(aux []byte, size int64) error {
 func (c *Cookie) delete(key string, durable bool) {
 	inner.Of(c.volume).Invalidate(key)
 	if r := inner.Of(c.volume).Root(); r != nil {
-		_ = r.Guard(cachedir.StallLimit, func() error {
-			dir, err := inner.Of(c.volume).Dir(r)
-			if err != nil {
-				return err
-			}
-			return dir.Delete(key, durable)
-		}, nil)
+		if dir, err := inner.Of(c.volume).Dir(r); err == nil {
+			_ = r.Guard(cachedir.StallLimit, func() error { return dir.Delete(key, durable) }, nil)
+		}
 	}
 }
 

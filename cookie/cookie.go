@@ -9,14 +9,13 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
 
 // Size limits, in bytes.
 const (
-	MaxKey = layout.MaxKey
-	MaxAux = layout.MaxAux
+	MaxKey = 4096
+	MaxAux = 512
 )
 
 // Errors that [errors.Is] finds in what this package returns.

@@ -105,6 +105,8 @@ func TestBlobOnDisk(t *testing.T) {
 
 func TestCommitOrder(t *testing.T) {
 	r := rig.Faulty(t)
+	r.Misses(rig.NewFile("first", 10))
+	tk.Check(t, r.Cache.Sync()) // which syncs the volume's folder too
 	r.Misses(rig.NewFile("f", 10))
 	var mu sync.Mutex
 	var calls []string

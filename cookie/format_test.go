@@ -6,8 +6,11 @@ import (
 	"testing"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/cookie"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
+	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
 
 const golden = "../testdata/cache-v1.tar.gz"
@@ -62,4 +65,9 @@ func TestGoldenCacheOpensAndHits(t *testing.T) {
 		r.Restart()
 	}
 	tk.Equal(t, "bytes fetched for the holes", r.Read(sparse), 3*rig.Granule)
+}
+
+func TestLimitsAreTheFormats(t *testing.T) {
+	tk.Equal(t, "limits", [4]int{cookie.MaxKey, volume.MaxKey, cookie.MaxAux, volume.MaxCoherency},
+		[4]int{layout.MaxKey, layout.MaxKey, layout.MaxAux, layout.MaxAux})
 }

@@ -27,12 +27,12 @@ func (c *Cookie) lookUpLocked() error {
 	settled, key, aux, size := make(chan struct{}), c.key, c.version.aux, c.version.size
 	c.settled = settled
 	r.Tasks.Go(func() {
-		stalled := time.AfterFunc(cachedir.StallLimit, func() { r.Fail(cachedir.ErrStalled) })
 		var found *store.Blob
 		if dir, err := inner.Of(c.volume).Dir(r); err == nil {
+			stalled := time.AfterFunc(cachedir.StallLimit, func() { r.Fail(cachedir.ErrStalled) })
 			found, _ = dir.LookupIf(key, aux, size, func() bool { return c.awaits(settled) })
+			stalled.Stop()
 		}
-		stalled.Stop()
 		c.lookedUp(settled, found)
 	})
 	return nil

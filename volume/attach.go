@@ -1,89 +1,174 @@
 package volume
 
 import (
+	"context"
 	"errors"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 // retryAfter spaces out the attempts to get a folder that could not be had.
 const retryAfter = 500 * time.Millisecond
 
-// attach returns the folder in r, opening it if need be.
-func (v *Volume) attach(r *cachedir.Root) (*store.VolumeDir, error) {
-	if dir := v.openDir(); dir != nil && dir.Root() == r {
-		return dir, nil
-	}
-	v.folder.Lock()
-	defer v.folder.Unlock()
-	if dir := v.openDir(); dir != nil && dir.Root() == r {
-		return dir, nil
-	}
-	if err := v.beginAttach(r); err != nil {
-		return nil, err
-	}
-	var dir *store.VolumeDir
-	folder, err := v.openFolder(r)
-	if err == nil {
-		dir = store.NewVolumeDir(r, folder, &v.deletes)
-		if err = dir.LoadPins(); err != nil {
-			folder.Close()
-		}
-	}
+// An attempt is one try, in the background, to open the volume's folder.
+type attempt struct {
+	root    *cachedir.Root
+	started time.Time
+	// afterBusy says that the one before it has found another owner.
+	afterBusy bool
+	refused   tasks.Signal // each time that it finds the folder locked
+
+	done  chan struct{} // closed when the next two are set
+	ended time.Time
+	err   error
+}
+
+// attach returns the folder if that is open in r. If not, it returns the attempt to open
+// it: a new one, unless one is under way or has just failed.
+func (v *Volume) attach(r *cachedir.Root) (*store.VolumeDir, *attempt, error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if err != nil {
-		if errors.Is(err, ErrBusy) || errors.Is(err, cachedir.ErrNoSpace) {
-			v.failure, v.failedAt = err, time.Now()
-		} else {
+	if v.dir != nil && v.dir.Root() == r {
+		return v.dir, nil, nil
+	}
+	last := v.attempt
+	if last != nil && last.root == r && (!tasks.Closed(last.done) || last.err != nil && time.Since(last.ended) < retryAfter) {
+		return nil, last, nil
+	}
+	if state := v.state.State(); state == Relinquishing || state == Relinquished {
+		return nil, nil, v.state.Check(evCreate)
+	} else if v.root() != r || v.state.Fire(evCreate) != nil {
+		return nil, nil, cachedir.ErrOutOfService
+	}
+	a := &attempt{root: r, started: time.Now(), afterBusy: last != nil && errors.Is(last.err, ErrBusy), done: make(chan struct{})}
+	v.attempt = a
+	r.Tasks.Go(func() {
+		if a.afterBusy {
+			v.warnBusy.Do(func() { r.Log.Warn("nothing is cached until the volume is free", "cause", last.err) })
+		}
+		if dir := v.run(a); dir != nil {
+			_ = dir.DeleteAll() // the invalidations that have waited for it; what fails stays listed
+		}
+	})
+	return nil, a, nil
+}
+
+// run carries an attempt out, and returns the folder or nil.
+func (v *Volume) run(a *attempt) (dir *store.VolumeDir) {
+	r := a.root
+	defer time.AfterFunc(cachedir.SlowLimit, func() { r.Fail(cachedir.ErrStalled) }).Stop()
+	v.folder.Lock()
+	defer v.folder.Unlock()
+	err := cachedir.ErrOutOfService
+	if v.root() == r && v.State() == Creating {
+		if dir, err = v.openDirIn(a); !errors.Is(err, ErrBusy) {
 			_ = r.Check(err)
 		}
-		return nil, errors.Join(err, v.state.Fire(evFail))
 	}
-	v.dir = dir
-	return dir, v.state.Fire(evCreated) // if Relinquish has begun, it closes the folder
-}
-
-func (v *Volume) beginAttach(r *cachedir.Root) error {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	switch {
-	case v.root() != r:
-		return cachedir.ErrOutOfService
-	case time.Since(v.failedAt) < retryAfter:
-		return v.failure
+	// Neither event is allowed once Relinquish has begun, which then closes the folder.
+	if v.dir = dir; err == nil {
+		_ = v.state.Fire(evCreated)
+	} else {
+		_ = v.state.Fire(evFail)
 	}
-	return v.state.Fire(evCreate)
+	a.ended, a.err = time.Now(), err
+	close(a.done)
+	return dir
 }
 
-// detach closes the folder, after committing or, with discard, burying it. If
-// from is not nil, it does so only for a folder in that root.
-func (v *Volume) detach(from *cachedir.Root, discard bool) (err error) {
+func (v *Volume) openDirIn(a *attempt) (*store.VolumeDir, error) {
+	folder, err := v.openFolder(a)
+	if err != nil {
+		return nil, err
+	}
+	dir := store.NewVolumeDir(a.root, folder, &v.deletes)
+	if err := dir.LoadPins(); err != nil {
+		folder.Close()
+		return nil, err
+	}
+	return dir, nil
+}
+
+// awaitDir returns the folder, after waiting for the whole of an attempt if need be.
+func (v *Volume) awaitDir(ctx context.Context) (*store.VolumeDir, error) {
+	r := v.root()
+	if r == nil {
+		return nil, cachedir.ErrOutOfService
+	}
+	dir, a, err := v.attach(r)
+	if a == nil {
+		return dir, err
+	}
+	select {
+	case <-a.done:
+	case <-r.Ended():
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	return v.resultOf(a)
+}
+
+// dirForReader is awaitDir for someone who is better off without the cache than
+// waiting for another owner, or for a slow disk.
+func (v *Volume) dirForReader(r *cachedir.Root) (*store.VolumeDir, error) {
+	dir, a, err := v.attach(r)
+	if a == nil {
+		return dir, err
+	}
+	if !a.afterBusy {
+		select {
+		case <-a.done:
+		case <-a.refused.Next():
+		case <-r.Ended():
+		case <-time.After(time.Until(a.started.Add(cachedir.StallLimit))):
+		}
+	}
+	return v.resultOf(a)
+}
+
+func (v *Volume) resultOf(a *attempt) (*store.VolumeDir, error) {
+	if tasks.Closed(a.done) && a.err != nil {
+		return nil, a.err
+	}
+	if dir := v.openDir(); dir != nil && dir.Root() == a.root {
+		return dir, nil
+	}
+	return nil, cachedir.ErrOutOfService
+}
+
+// An ending is what becomes of a folder as it is closed. The zero value commits.
+type ending struct {
+	discard   bool
+	coherency *string // if not nil, the data that the volume is to have
+}
+
+// detach closes the folder. If from is not nil, it does so only for a folder in that root.
+func (v *Volume) detach(from *cachedir.Root, end ending) error {
 	v.folder.Lock()
 	defer v.folder.Unlock()
+	var err error
+	if end != (ending{}) {
+		err = cachedir.ErrOutOfService // unless it is carried out
+	}
 	dir := v.openDir()
 	if dir == nil || from != nil && dir.Root() != from {
-		return nil
+		return err
 	}
 	// Neither event is allowed once Relinquish has begun, which sets the state by itself.
 	_ = v.fire(evWithdraw)
 	defer func() { _ = v.fire(evWithdrawn) }()
-	r := dir.Root()
 	v.withdrawCookies()
-	if discard = discard || v.deletes.Overflowed(); discard {
+	if end.discard = end.discard || v.deletes.Overflowed(); end.discard {
 		dir.Abandon()
 	}
-	if r.Healthy() {
-		err = r.Guard(cachedir.SlowLimit, func() error {
-			_ = dir.Folder().SetXattr(layout.OwnerXattr, []byte(leaving)) // only a courtesy
-			if err := dir.Close(); !discard {
-				return errors.Join(err, r.Check(dir.Folder().SetTimes(time.Now(), time.Time{})))
-			}
-			return r.Check(v.bury(r))
-		}, nil)
+	if r := dir.Root(); r.Healthy() {
+		err = r.Guard(cachedir.SlowLimit, func() error { return v.finish(dir, end) }, nil)
 	}
 	dir.Abandon()
 	v.mu.Lock()
@@ -92,4 +177,22 @@ func (v *Volume) detach(from *cachedir.Root, discard bool) (err error) {
 	v.withdrawCookies() // look-ups that were under way
 	dir.Folder().Close()
 	return err
+}
+
+// finish is the last work on the disk before the folder is closed.
+func (v *Volume) finish(dir *store.VolumeDir, end ending) error {
+	r, folder := dir.Root(), dir.Folder()
+	_ = folder.SetXattr(layout.OwnerXattr, []byte(leaving)) // only a courtesy
+	err := dir.Close()
+	if end.discard {
+		return r.Check(v.bury(r))
+	}
+	// The new data vouches for every blob, so all invalidations must be durable before it.
+	if end.coherency != nil && err == nil {
+		if err = folder.SyncFilesystem(); err == nil {
+			err = errors.Join(folder.SetXattr(layout.CoherencyXattr, coherencyXattr(*end.coherency)), folder.Sync())
+		}
+		_ = r.Check(err)
+	}
+	return errors.Join(err, r.Check(folder.SetTimes(time.Now(), time.Time{})))
 }

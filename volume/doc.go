@@ -11,5 +11,9 @@
 // A volume works whatever the state of its cache. While that is unbound, full
 // or failing, the volume's cookies miss, and they cache again when it is back.
 //
+// [Volume.Cached], [Volume.Pin] and [Volume.Evict] are what the program's status, pin
+// and evict commands do. Unlike the methods of a cookie, they wait for the disk and
+// report its errors.
+//
 // All methods are safe for concurrent use.
 package volume

@@ -1,6 +1,7 @@
 package volume_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log"
@@ -28,6 +29,9 @@ func Example() {
 		log.Panic(err)
 	}
 	defer v.Relinquish(false)
+	if err := v.Wait(context.Background()); err != nil {
+		log.Panic(err)
+	}
 	fmt.Println(v.State())
 
 	_, err = volume.Acquire(c, v.Key(), nil)

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -25,27 +26,29 @@ const (
 var errRetry = errors.New("volume folder was replaced")
 
 // openFolder returns the volume's folder: locked, coherent and with all its fans.
-func (v *Volume) openFolder(r *cachedir.Root) (*disk.File, error) {
+func (v *Volume) openFolder(a *attempt) (*disk.File, error) {
+	r := a.root
 	name := layout.VolumeName(v.key)
-	for attempt := 0; ; attempt++ {
+	for try := 0; ; try++ {
 		if err := makeFolders(r, r.Cache, []string{name}); err != nil {
 			return nil, err
 		}
 		dir, err := r.Cache.OpenDir(name)
 		if err == nil {
-			if err = v.prepare(r, dir, name); err == nil {
+			if err = v.prepare(a, dir, name); err == nil {
 				return dir, nil
 			}
 			dir.Close()
 		}
-		if attempt == 3 || !errors.Is(err, errRetry) && !errors.Is(err, fs.ErrNotExist) {
+		if try == 3 || !errors.Is(err, errRetry) && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err
 		}
 	}
 }
 
-func (v *Volume) prepare(r *cachedir.Root, dir *disk.File, name string) error {
-	if err := v.lock(r, dir); err != nil {
+func (v *Volume) prepare(a *attempt, dir *disk.File, name string) error {
+	r := a.root
+	if err := v.lock(a, dir); err != nil {
 		return err
 	}
 	locked, err := dir.Stat()
@@ -71,24 +74,20 @@ func (v *Volume) prepare(r *cachedir.Root, dir *disk.File, name string) error {
 	if now, statErr := dir.Stat(); statErr == nil {
 		r.Record(usage.Change{Named: usage.Amount{Bytes: now.Allocated - locked.Allocated}})
 	}
-	if err != nil {
-		return err
-	}
-	if err := dir.Sync(); err != nil {
-		return err
-	}
-	return r.Cache.Sync()
+	return err // the first commit makes all this durable
 }
 
 // leaving replaces the owner's PID while it commits for the last time. umount
 // returns before that is done, and the next mount should wait and not be refused.
 const leaving = "leaving..."
 
-func (v *Volume) lock(r *cachedir.Root, dir *disk.File) error {
+func (v *Volume) lock(a *attempt, dir *disk.File) error {
+	r := a.root
 	for start := time.Now(); ; {
 		if got, err := dir.TryOwn(); got || err != nil {
 			return err
 		}
+		a.refused.Broadcast()
 		raw, _ := dir.Xattr(layout.OwnerXattr) // if it cannot be read, the owner has no name
 		if waited := time.Since(start); waited > cachedir.SlowLimit/2 || waited > lockPatience && string(raw) != leaving {
 			owner := "another process"
@@ -103,11 +102,13 @@ func (v *Volume) lock(r *cachedir.Root, dir *disk.File) error {
 	}
 }
 
+func coherencyXattr(data string) []byte { return []byte("\x00\x00\x00\x00" + data) }
+
 // checkCoherency stamps a new folder, and buries one that holds other data.
 func (v *Volume) checkCoherency(r *cachedir.Root, dir *disk.File) error {
-	want := "\x00\x00\x00\x00" + v.coherency
+	want := coherencyXattr(v.coherency)
 	have, err := dir.Xattr(layout.CoherencyXattr)
-	if err != nil || string(have) == want && !v.deletes.Overflowed() {
+	if err != nil || bytes.Equal(have, want) && !v.deletes.Overflowed() {
 		return err
 	}
 	empty := true
@@ -116,7 +117,7 @@ func (v *Volume) checkCoherency(r *cachedir.Root, dir *disk.File) error {
 	}
 	if empty {
 		v.deletes.Reset()
-		return dir.SetXattr(layout.CoherencyXattr, []byte(want))
+		return dir.SetXattr(layout.CoherencyXattr, want)
 	}
 	if err := v.bury(r); err != nil {
 		return err

@@ -19,8 +19,8 @@ func (v internals) Root() *cachedir.Root { return v.root() }
 // Counters returns the cache's counts.
 func (v internals) Counters() *cachedir.Stats { return inner.Of(v.cache).Counters() }
 
-// Dir returns the volume's folder in r, opening it if need be. It may block on the disk.
-func (v internals) Dir(r *cachedir.Root) (*store.VolumeDir, error) { return v.attach(r) }
+// Dir returns the volume's folder in r. It waits a little for one that is being opened.
+func (v internals) Dir(r *cachedir.Root) (*store.VolumeDir, error) { return v.dirForReader(r) }
 
 // Invalidate makes the blob of key unusable at once, whether or not the cache is in service.
 func (v internals) Invalidate(key string) {
@@ -57,18 +57,11 @@ func (v internals) RemoveCookie(key string) {
 // SetIdle says whether c is unused, with its blob still open.
 func (v internals) SetIdle(c cookie, idle bool) { v.idle.set(c, idle) }
 
-// Resume takes the folder back before another process can, and carries out the
-// invalidations that the outage has held up.
-func (v internals) Resume(r *cachedir.Root) {
-	r.Tasks.Go(func() {
-		if dir, err := v.attach(r); err == nil {
-			_ = dir.DeleteAll() // what fails stays listed
-		}
-	})
-}
+// Resume takes the folder back before another process can.
+func (v internals) Resume(r *cachedir.Root) { _, _, _ = v.attach(r) }
 
 // Withdraw closes the folder in r.
-func (v internals) Withdraw(r *cachedir.Root) error { return v.detach(r, false) }
+func (v internals) Withdraw(r *cachedir.Root) error { return v.detach(r, ending{}) }
 
 // Commit makes what is stored durable.
 func (v internals) Commit() error {

@@ -7,7 +7,7 @@ type State string
 
 // The states of a volume.
 const (
-	Detached      State = "detached"      // it has no folder, because the cache is away or full
+	Detached      State = "detached"      // it has no folder, because the cache is away or full, or another has it
 	Creating      State = "creating"      // its folder is being locked, checked and made
 	Active        State = "active"        // it owns its folder
 	Withdrawing   State = "withdrawing"   // it is committing, and letting go of its folder

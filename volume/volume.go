@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"sync"
@@ -11,13 +12,12 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 )
 
 // Size limits, in bytes.
 const (
-	MaxKey       = layout.MaxKey
-	MaxCoherency = layout.MaxAux
+	MaxKey       = 4096
+	MaxCoherency = 512
 )
 
 // Errors that [errors.Is] finds in what this package returns.
@@ -26,7 +26,7 @@ var (
 	ErrState = statemachine.ErrIllegal
 	// ErrBusy means that the volume has another owner. The message gives its PID.
 	ErrBusy = errors.New("volume is in use")
-	// ErrInvalid means that a key is empty or too long, or coherency data too long.
+	// ErrInvalid means that a key, a prefix or coherency data cannot be used.
 	ErrInvalid = errors.New("invalid volume")
 )
 
@@ -38,36 +38,79 @@ type Volume struct {
 	coherency string
 	deletes   store.PendingDeletes
 	idle      idleList
+	warnBusy  sync.Once
 
 	folder sync.Mutex // held while the folder is opened or closed; taken before mu
 
 	// A cookie may call its volume with its own lock held, so mu is never held
 	// while calling a cookie, nor across I/O.
-	mu       sync.Mutex // guards the rest
-	state    statemachine.Machine[State, event]
-	dir      *store.VolumeDir // nil unless the folder is open
-	cookies  map[string]cookie
-	failure  error // why the folder could not be had at failedAt
-	failedAt time.Time
+	mu      sync.Mutex // guards the rest
+	state   statemachine.Machine[State, event]
+	dir     *store.VolumeDir // nil unless the folder is open
+	cookies map[string]cookie
+	attempt *attempt // the last; nil before any
 }
 
-// Acquire takes ownership of the volume called key in c.
+// diskPatience is how long Acquire waits for a disk that does not answer.
+const diskPatience = 500 * time.Millisecond
+
+// Acquire takes ownership of the volume called key in c, or gives [ErrBusy].
+//
+// The volume's folder is opened in the background. Acquire stays to see whether another
+// process has it, but not for a disk that is slow to say: after half a second it returns
+// a volume in [Creating], as [AcquireAsync] does.
 func Acquire(c *cache.Cache, key string, coherency []byte) (*Volume, error) {
+	v, a, err := acquire(c, key, coherency)
+	for a != nil {
+		select {
+		case <-a.refused.Next(): // the owner may be about to leave
+		case <-time.After(diskPatience):
+			return v, nil
+		case <-a.done:
+			if !errors.Is(a.err, ErrBusy) {
+				return v, nil
+			}
+			return nil, errors.Join(a.err, v.Relinquish(false))
+		}
+	}
+	return v, err
+}
+
+// AcquireAsync is [Acquire] with no wait at all. If another process has the volume,
+// this one runs uncached, and takes the volume over when that is free.
+func AcquireAsync(c *cache.Cache, key string, coherency []byte) (*Volume, error) {
+	v, _, err := acquire(c, key, coherency)
+	return v, err
+}
+
+// acquire returns no attempt if the cache is out of service.
+func acquire(c *cache.Cache, key string, coherency []byte) (v *Volume, a *attempt, _ error) {
 	if key == "" || len(key) > MaxKey || len(coherency) > MaxCoherency {
-		return nil, fmt.Errorf("%w: the key has %d bytes and may have 1 to %d; the coherency data has %d and may have up to %d",
+		return nil, nil, fmt.Errorf("%w: the key has %d bytes and may have 1 to %d; the coherency data has %d and may have up to %d",
 			ErrInvalid, len(key), MaxKey, len(coherency), MaxCoherency)
 	}
-	v := &Volume{cache: c, key: key, coherency: string(coherency), state: lifecycle.New(), cookies: map[string]cookie{}}
+	v = &Volume{cache: c, key: key, coherency: string(coherency), state: lifecycle.New(), cookies: map[string]cookie{}}
 	v.internalsRef, v.idle.limit = inner.To(internals{v}), min(store.DescriptorLimit()/8, 1024)
 	inner.Of(c).AddVolume(internals{v})
 	if r := v.root(); r != nil {
-		err := r.Guard(cachedir.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
-		if errors.Is(err, ErrBusy) {
-			inner.Of(c).RemoveVolume(internals{v})
-			return nil, err
-		}
+		_, a, _ = v.attach(r) // if the root has just gone, the next brings on another attempt
 	}
-	return v, nil
+	return v, a, nil
+}
+
+// Wait returns nil once the volume has its folder, and so caches. Otherwise it says why
+// not: [ErrBusy], [cache.ErrOutOfService], or that the cache is full.
+func (v *Volume) Wait(ctx context.Context) error {
+	_, err := v.awaitDir(ctx)
+	return v.named(err)
+}
+
+// named puts the volume's key on an error.
+func (v *Volume) named(err error) error {
+	if err == nil || errors.Is(err, ErrBusy) {
+		return err
+	}
+	return fmt.Errorf("volume %q: %w", v.key, err)
 }
 
 // Key returns the volume's key.
@@ -95,15 +138,25 @@ func (v *Volume) openDir() *store.VolumeDir {
 //
 // If invalidate could not be carried out because the cache is away, the error
 // is a [cache.ErrOutOfService].
-func (v *Volume) Relinquish(invalidate bool) error {
-	var err error
+func (v *Volume) Relinquish(invalidate bool) error { return v.relinquish(ending{discard: invalidate}) }
+
+// RelinquishAs is Relinquish(false), and gives the volume new coherency data. It is for a
+// client whose own changes have moved the server on, with the cache kept in step.
+//
+// After an error the volume may still have the old data, and then an [Acquire] with the
+// new discards its objects. Only an [ErrInvalid] leaves the volume acquired.
+func (v *Volume) RelinquishAs(coherency []byte) error {
+	if len(coherency) > MaxCoherency {
+		return fmt.Errorf("%w: the coherency data has %d bytes and may have up to %d", ErrInvalid, len(coherency), MaxCoherency)
+	}
+	return v.relinquish(ending{coherency: new(string(coherency))})
+}
+
+func (v *Volume) relinquish(end ending) (err error) {
 	r := v.root()
-	if invalidate || v.deletes.Pending() {
-		if err = cachedir.ErrOutOfService; r != nil {
-			err = r.Guard(cachedir.SlowLimit, func() error { _, err := v.attach(r); return err }, nil)
-		}
-		if !invalidate {
-			err = nil
+	if end != (ending{}) || v.deletes.Pending() {
+		if _, err = v.awaitDir(context.Background()); end == (ending{}) || errors.Is(err, cachedir.ErrOutOfService) {
+			err = nil // detach reports that
 		}
 	}
 	if v.fire(evRelinquish) != nil {
@@ -113,7 +166,7 @@ func (v *Volume) Relinquish(invalidate bool) error {
 	detached := make(chan error, 1)
 	go func() {
 		defer inner.Of(v.cache).RemoveVolume(internals{v})
-		detached <- v.detach(nil, invalidate)
+		detached <- v.detach(nil, end)
 	}()
 	limit := cachedir.StallLimit // an attach may be stuck on a disk that has failed
 	if r != nil {
@@ -125,10 +178,7 @@ func (v *Volume) Relinquish(invalidate bool) error {
 	case <-time.After(limit):
 		err = errors.Join(err, cachedir.ErrStalled)
 	}
-	if err = errors.Join(err, v.fire(evRelinquished)); err != nil {
-		return fmt.Errorf("volume %q: %w", v.key, err)
-	}
-	return nil
+	return v.named(errors.Join(err, v.fire(evRelinquished)))
 }
 
 func (v *Volume) fire(e event) error {

@@ -1,13 +1,16 @@
 package volume_test
 
 import (
+	"errors"
 	"os"
 	"strconv"
 	"strings"
 	"testing"
 
 	"github.com/pkg/xattr"
+	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
@@ -20,6 +23,7 @@ func reacquire(t *testing.T, r *rig.Rig, invalidate bool, coherency string) {
 	var err error
 	r.Volume, err = volume.Acquire(r.Cache, r.VolumeKey, []byte(coherency))
 	tk.Check(t, err)
+	tk.Check(t, r.Volume.Wait(t.Context()))
 }
 
 func TestFolderLayout(t *testing.T) {
@@ -87,4 +91,76 @@ func TestKeys(t *testing.T) {
 		_, err := volume.Acquire(r.Cache, strings.Repeat("k", bad[0]), make([]byte, bad[1]))
 		tk.Is(t, err, volume.ErrInvalid)
 	}
+}
+
+func TestAcquireDoesNotWaitForTheDisk(t *testing.T) {
+	r, f := rig.Faulty(t), rig.NewFile("f", 5000)
+	for _, acquire := range []func(*cache.Cache, string, []byte) (*volume.Volume, error){volume.Acquire, volume.AcquireAsync} {
+		tk.Check(t, r.Volume.Relinquish(true))
+		stalled := make(chan struct{})
+		remove := r.Inject(func(string, string) error { <-stalled; return nil })
+		var err error
+		r.Volume, err = acquire(r.Cache, "vol", nil)
+		tk.Check(t, err)
+		tk.Equal(t, "state", r.Volume.State(), volume.Creating)
+		r.Misses(f)
+		remove()
+		close(stalled)
+		tk.Check(t, r.Volume.Wait(t.Context()))
+		r.Misses(f)
+		r.Hits(f)
+	}
+	tk.Equal(t, "log", r.Log(), "")
+}
+
+func TestABusyVolumeRunsUncachedUntilItIsFree(t *testing.T) {
+	owner, f := rig.New(t), rig.NewFile("f", 5000)
+	owner.Misses(f)
+	second := rig.On(t, owner.Config, "other")
+	tk.Check(t, second.Volume.Relinquish(false))
+	var err error
+	second.Volume, err = volume.AcquireAsync(second.Cache, "vol", nil)
+	tk.Check(t, err)
+	tk.Is(t, second.Volume.Wait(t.Context()), volume.ErrBusy)
+	tk.Eventually(t, "it has said so", func() bool {
+		second.Misses(f)
+		return strings.Contains(second.Log(), "nothing is cached until the volume is free")
+	})
+	owner.Stop()
+	tk.Eventually(t, "it hits", func() bool { return second.Read(f) == 0 })
+}
+
+func TestRelinquishWithNewCoherencyData(t *testing.T) {
+	r, f := rig.New(t), rig.NewFile("f", 5000)
+	r.Misses(f)
+	tk.Is(t, r.Volume.RelinquishAs(make([]byte, volume.MaxCoherency+1)), volume.ErrInvalid)
+	tk.Check(t, r.Volume.RelinquishAs([]byte("next")))
+	var err error
+	r.Volume, err = volume.Acquire(r.Cache, r.VolumeKey, []byte("next"))
+	tk.Check(t, err)
+	r.Hits(f)
+	reacquire(t, r, false, "")
+	r.Misses(f)
+
+	tk.Check(t, r.Cache.Withdraw())
+	tk.Is(t, r.Volume.RelinquishAs([]byte("later")), cache.ErrOutOfService)
+	r.Cache = nil
+}
+
+// While the disk is away, only so many invalidations can be remembered.
+func TestTooManyPendingDeletesDiscardTheVolume(t *testing.T) {
+	r, f := rig.Faulty(t), rig.NewFile("f", 5000)
+	r.Misses(f)
+	tk.Check(t, r.Cache.Sync())
+	restore := r.Inject(func(string, string) error { return unix.EIO })
+	tk.Check(t, r.Cache.Fail(unix.EIO))
+	for i := range 10_000 {
+		tk.Is(t, r.Volume.Evict(strconv.Itoa(i)), cache.ErrOutOfService)
+	}
+	c := r.Acquire(f)
+	tk.Check(t, errors.Join(c.Invalidate(f.Aux(), f.Size()), c.Relinquish(false)))
+	restore()
+	tk.Eventually(t, "the volume is back", func() bool { return r.Volume.State() == volume.Active })
+	r.Misses(f)
+	r.Hits(f)
 }

@@ -59,6 +59,9 @@ func (v *VolumeDir) commitQueued(only func(*Blob) bool, hashTime time.Duration) 
 		}
 	}
 	v.inParallel(drafts, func(d *draft) error { return d.file.SyncData() })
+	if len(drafts) > 0 {
+		_ = v.syncFolderLocked() // which takes the root out of service if it fails
+	}
 	if v.root.CountsLate() && len(drafts) > 0 {
 		_ = v.root.Check(v.folder.SyncFilesystem())
 	}
@@ -86,6 +89,23 @@ func (v *VolumeDir) commitQueued(only func(*Blob) bool, hashTime time.Duration) 
 		}
 	}
 	return failure
+}
+
+// syncFolderLocked makes the volume's folder, its fans and its coherency data durable,
+// once. Putting that off until here spares the start of a volume all syncs.
+func (v *VolumeDir) syncFolderLocked() error {
+	if v.durable || !v.root.Healthy() {
+		return nil
+	}
+	err := errors.Join(v.folder.Sync(), v.root.Cache.Sync())
+	v.durable = err == nil
+	return v.root.Check(err)
+}
+
+func (v *VolumeDir) syncFolder() error {
+	v.committing.Lock()
+	defer v.committing.Unlock()
+	return v.syncFolderLocked()
 }
 
 func (v *VolumeDir) inParallel(drafts []*draft, step func(*draft) error) {

@@ -12,7 +12,6 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -26,6 +25,7 @@ type VolumeDir struct {
 	fans    [layout.Fans]sync.Mutex // each guards the names in one fan folder
 
 	committing sync.Mutex // held for the whole of a batch; taken before any other lock
+	durable    bool       // guarded by committing; the folder and its fans have been synced
 	committed  tasks.Signal
 	closing    tasks.Group
 	maxWaiting int
@@ -133,117 +133,6 @@ func (v *VolumeDir) addOpen(b *Blob) bool {
 	return true
 }
 
-// Invalidate makes the blob of key unusable at once, without blocking. Delete then frees its space.
-func (v *VolumeDir) Invalidate(key string) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.invalidateLocked(key)
-}
-
-func (v *VolumeDir) invalidateLocked(key string) {
-	b := v.open[key]
-	if b != nil {
-		b.invalidate()
-		delete(v.open, key)
-	}
-	v.deletes.Add(key, b)
-}
-
-// Discard invalidates b without blocking, and frees its space in the background.
-func (b *Blob) Discard() {
-	v := b.volume
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	b.mu.Lock()
-	key := b.location.key
-	b.mu.Unlock()
-	if v.open[key] == b {
-		v.invalidateLocked(key)
-		if !v.closed && v.root.Healthy() {
-			v.root.Tasks.Go(func() { _ = v.Delete(key, false) }) // it stays listed if this fails
-		}
-	}
-}
-
-// Delete deletes the blob of key if that was invalidated. With durable, not even a
-// power cut brings it back.
-func (v *VolumeDir) Delete(key string, durable bool) error {
-	at := locate(key)
-	v.fans[at.fan].Lock()
-	err := v.deleteLocked(at)
-	v.fans[at.fan].Unlock()
-	if err == nil && durable {
-		err = v.syncFan(at.fan)
-	}
-	return v.root.Check(err)
-}
-
-// DeleteAll deletes the blobs of all keys that were invalidated.
-func (v *VolumeDir) DeleteAll() error {
-	for _, key := range v.deletes.list() {
-		if err := v.Delete(key, true); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (v *VolumeDir) deleteLocked(at location) error {
-	pending := v.deletes.get(at.key)
-	if pending == nil {
-		return nil
-	}
-	// The lock keeps a culler from deleting, and counting, the same files.
-	file, _, err := openInUse(v.folder, at.path(), unix.O_RDONLY)
-	if err == nil {
-		defer file.Close()
-	} else if !errors.Is(err, fs.ErrNotExist) && !isForeign(err) {
-		return err
-	}
-	freed, err := v.remove(at.companion())
-	if err == nil {
-		var main usage.Amount
-		switch main, err = v.remove(at.path()); {
-		case err != nil:
-		case !v.chargedToOpen(pending):
-			freed = freed.Plus(main)
-		case main.Files == 0: // whoever deleted it may have counted that too
-			err = v.root.Ledger.RequestRecount()
-		}
-	}
-	v.recordFreed(freed)
-	if err == nil {
-		v.deletes.done(at.key, pending)
-	}
-	return err
-}
-
-// chargedToOpen reports whether a blob that has just been deleted is still open.
-// Its space then stays allocated, so it goes on counting until that Blob closes.
-func (v *VolumeDir) chargedToOpen(pending *pendingDelete) (found bool) {
-	for _, b := range pending.open {
-		found = b.volume == v && b.account.unlinked(v.root) || found
-	}
-	return found
-}
-
-// remove deletes whatever is at path, and returns the space that it had.
-func (v *VolumeDir) remove(path string) (usage.Amount, error) {
-	info, err := v.folder.StatName(path)
-	switch {
-	case err == nil && info.IsDir():
-		return usage.Amount{}, v.root.Bury(v.folder, path)
-	case err == nil:
-		err = v.folder.Unlink(path)
-	}
-	if errors.Is(err, fs.ErrNotExist) {
-		return usage.Amount{}, nil
-	} else if err != nil {
-		return usage.Amount{}, err
-	}
-	return usage.Amount{Bytes: info.Allocated, Files: 1}, nil
-}
-
 func (v *VolumeDir) syncFan(fan int) error {
 	dir, err := v.folder.OpenDir(layout.FanName(fan))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -260,7 +149,7 @@ func (v *VolumeDir) syncFan(fan int) error {
 func (v *VolumeDir) Close() error {
 	var err error
 	if v.root.Healthy() {
-		err = errors.Join(v.Commit(), v.DeleteAll())
+		err = errors.Join(v.Commit(), v.DeleteAll(), v.syncFolder())
 	}
 	v.Abandon()
 	<-v.closing.Idle()

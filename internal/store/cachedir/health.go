@@ -3,6 +3,7 @@ package cachedir
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"sync/atomic"
 	"time"
 
@@ -49,6 +50,7 @@ func (r *Root) Fail(cause error) {
 func (r *Root) Check(err error) error {
 	switch {
 	case err == nil, errors.Is(err, ErrNoSpace), errors.Is(err, ErrOutOfService):
+	case errors.Is(err, fs.ErrClosed): // a volume was relinquished beside the work
 	case disk.IsFull(err):
 		r.Wake()
 	case disk.IsExhausted(err):

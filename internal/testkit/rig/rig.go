@@ -122,6 +122,7 @@ func (r *Rig) Start() {
 	testkit.Check(r.T, err)
 	r.Volume, err = volume.Acquire(r.Cache, r.VolumeKey, nil)
 	testkit.Check(r.T, err)
+	_ = r.Volume.Wait(context.Background()) // some tests start on a disk that is full
 }
 
 // Stop closes them.

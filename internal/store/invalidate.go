@@ -1,0 +1,143 @@
+package store
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
+)
+
+// Invalidate makes the blob of key unusable at once, without blocking. Delete then frees its space.
+func (v *VolumeDir) Invalidate(key string) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.invalidateLocked(key)
+}
+
+func (v *VolumeDir) invalidateLocked(key string) {
+	b := v.open[key]
+	if b != nil {
+		b.invalidate()
+		delete(v.open, key)
+	}
+	v.deletes.Add(key, b)
+}
+
+// Discard invalidates b without blocking, and frees its space in the background.
+func (b *Blob) Discard() {
+	v := b.volume
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	b.mu.Lock()
+	key := b.location.key
+	b.mu.Unlock()
+	if v.open[key] == b {
+		v.invalidateLocked(key)
+		if !v.closed && v.root.Healthy() {
+			v.root.Tasks.Go(func() { _ = v.Delete(key, false) }) // it stays listed if this fails
+		}
+	}
+}
+
+// Delete deletes the blob of key if that was invalidated. With durable, not even a
+// power cut brings it back.
+func (v *VolumeDir) Delete(key string, durable bool) error {
+	at := locate(key)
+	v.fans[at.fan].Lock()
+	err := v.deleteLocked(at)
+	v.fans[at.fan].Unlock()
+	if err == nil && durable {
+		err = v.syncFan(at.fan)
+	}
+	return v.root.Check(err)
+}
+
+// DeleteAll deletes the blobs of all keys that were invalidated.
+func (v *VolumeDir) DeleteAll() error {
+	for _, key := range v.deletes.list() {
+		if err := v.Delete(key, true); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Evict deletes the blobs whose keys match, durably.
+func (v *VolumeDir) Evict(match func(key string) bool) error {
+	v.mu.Lock()
+	open := slices.Collect(maps.Keys(v.open)) // some have no name on disk yet
+	v.mu.Unlock()
+	evict := func(key string) error {
+		if !match(key) {
+			return nil
+		}
+		v.Invalidate(key)
+		return v.Delete(key, false)
+	}
+	for _, key := range open {
+		if err := evict(key); err != nil {
+			return err
+		}
+	}
+	return errors.Join(v.EachKey(evict), v.root.Check(v.folder.SyncFilesystem()))
+}
+
+func (v *VolumeDir) deleteLocked(at location) error {
+	pending := v.deletes.get(at.key)
+	if pending == nil {
+		return nil
+	}
+	// The lock keeps a culler from deleting, and counting, the same files.
+	file, _, err := openInUse(v.folder, at.path(), unix.O_RDONLY)
+	if err == nil {
+		defer file.Close()
+	} else if !errors.Is(err, fs.ErrNotExist) && !isForeign(err) {
+		return err
+	}
+	freed, err := v.remove(at.companion())
+	if err == nil {
+		var main usage.Amount
+		switch main, err = v.remove(at.path()); {
+		case err != nil:
+		case !v.chargedToOpen(pending):
+			freed = freed.Plus(main)
+		case main.Files == 0: // whoever deleted it may have counted that too
+			err = v.root.Ledger.RequestRecount()
+		}
+	}
+	v.recordFreed(freed)
+	if err == nil {
+		v.deletes.done(at.key, pending)
+	}
+	return err
+}
+
+// chargedToOpen reports whether a blob that has just been deleted is still open.
+// Its space then stays allocated, so it goes on counting until that Blob closes.
+func (v *VolumeDir) chargedToOpen(pending *pendingDelete) (found bool) {
+	for _, b := range pending.open {
+		found = b.volume == v && b.account.unlinked(v.root) || found
+	}
+	return found
+}
+
+// remove deletes whatever is at path, and returns the space that it had.
+func (v *VolumeDir) remove(path string) (usage.Amount, error) {
+	info, err := v.folder.StatName(path)
+	switch {
+	case err == nil && info.IsDir():
+		return usage.Amount{}, v.root.Bury(v.folder, path)
+	case err == nil:
+		err = v.folder.Unlink(path)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return usage.Amount{}, nil
+	} else if err != nil {
+		return usage.Amount{}, err
+	}
+	return usage.Amount{Bytes: info.Allocated, Files: 1}, nil
+}
