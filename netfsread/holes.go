@@ -49,7 +49,7 @@ func (r *Reader) ReadCached(p []byte, off int64, holes HolePolicy) (int, error) 
 	for done := 0; done < size; {
 		start := off + int64(done)
 		// One granule at a time, so that a bad one makes a hole of no other.
-		source, end := access.Extent(start, start+min(int64(size-done), store.Granule-start%store.Granule))
+		source, end := access.Plan(start, start+min(int64(size-done), store.Granule-start%store.Granule))
 		part := p[done : end-off]
 		switch {
 		case source == store.Cached && access.Read(part, start) == nil:

@@ -111,7 +111,7 @@ func (q request) plan(start, limit int64, fromServer bool) subrequest {
 	for {
 		sub := subrequest{start: start, end: limit}
 		if !fromServer {
-			if sub.source, sub.end = q.access.Extent(start, limit); sub.source != store.Missing {
+			if sub.source, sub.end = q.access.Plan(start, limit); sub.source != store.Missing {
 				return sub
 			}
 		}

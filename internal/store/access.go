@@ -40,7 +40,8 @@ func (a Access) End() {
 	}
 }
 
-// Extent returns the source of the byte at off, and where before limit that ends.
+// Extent returns the source of the byte at off, and where before limit that ends, by
+// the record alone. It does not block.
 func (a Access) Extent(off, limit int64) (Source, int64) {
 	if a.blob == nil {
 		return Missing, limit
@@ -51,7 +52,7 @@ func (a Access) Extent(off, limit int64) (Source, int64) {
 // Complete reports whether the whole object is stored and trusted.
 func (a Access) Complete() bool { return a.blob != nil && a.blob.complete() }
 
-// Read fills p from a range that Extent called cached.
+// Read fills p from a range that Plan called cached.
 func (a Access) Read(p []byte, off int64) error {
 	if a.blob == nil {
 		return ErrMiss

@@ -55,6 +55,7 @@ type Blob struct {
 	file     *disk.File
 	header   header
 	granules granules
+	dataRun  byteRange // that the file was last found to have no hole in
 	edition  uint64
 	seal     seal   // zero while the file differs from its record
 	edits    uint64 // counts local writes and resizes

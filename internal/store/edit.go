@@ -176,7 +176,7 @@ func (b *Blob) setSize(size int64) {
 	defer b.mu.Unlock()
 	old := b.header.size
 	if size < old {
-		b.cuts++
+		b.cuts, b.dataRun = b.cuts+1, byteRange{}
 		for i := range b.granules.all() {
 			if i >= granulesIn(size) {
 				b.granules.set(i, granule{})

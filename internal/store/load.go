@@ -152,22 +152,3 @@ func (h header) matches(want header) error {
 	}
 	return nil
 }
-
-// distrustHoles has each recorded granule that touches a hole checked before use.
-// It is not simply dropped, because some filesystems store zeros as holes.
-func (b *Blob) distrustHoles() error {
-	var holeStart, holeEnd int64
-	for i, g := range b.granules.all() {
-		start, end := span(i, b.header.size)
-		if holeEnd <= start {
-			var err error
-			if holeStart, holeEnd, err = b.file.NextHole(start, b.header.size); err != nil {
-				return err
-			}
-		}
-		if holeStart < end {
-			b.granules.set(i, granule{g.hash, unchecked})
-		}
-	}
-	return nil
-}
