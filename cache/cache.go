@@ -44,6 +44,7 @@ type Cache struct {
 	current atomic.Pointer[cachedir.Root]
 	changed tasks.Signal // of current
 	volumes volumeSet
+	keepers atomic.Int32 // how many culling.Keepers this process has for it
 
 	binding sync.Mutex // serialises Bind, Withdraw and Relinquish; taken first
 
@@ -69,16 +70,7 @@ func (c *Cache) root() *cachedir.Root {
 
 // Open returns a bound cache that belongs to no shared [Registry]. End it with
 // [Cache.Close].
-func Open(cfg Config) (*Cache, error) {
-	c, err := new(Registry).Acquire("")
-	if err != nil {
-		return nil, err
-	}
-	if err := c.Bind(cfg); err != nil {
-		return nil, err
-	}
-	return c, nil
-}
+func Open(cfg Config) (*Cache, error) { return new(Registry).Open("", cfg) }
 
 // Close withdraws and relinquishes the cache.
 func (c *Cache) Close() error { return errors.Join(c.Withdraw(), c.Relinquish()) }
@@ -109,6 +101,7 @@ func (c *Cache) Bind(cfg Config) error {
 	}
 	c.mu.Lock()
 	config.Stats, config.Shed, config.Fault = &c.stats, c.volumes.shed, c.config.Fault
+	config.Unculled = c.unculledWarning(config)
 	err = c.state.Check(evBind)
 	c.mu.Unlock()
 	if err != nil {

@@ -32,3 +32,9 @@ func (c internals) SetFault(fault disk.Fault) {
 	defer c.mu.Unlock()
 	c.config.Fault = fault
 }
+
+// AddKeeper counts a culling.Keeper until remove is called.
+func (c internals) AddKeeper() (remove func()) {
+	c.keepers.Add(1)
+	return func() { c.keepers.Add(-1) }
+}

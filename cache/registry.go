@@ -40,6 +40,19 @@ func (r *Registry) Acquire(tag string) (*Cache, error) {
 	return c, nil
 }
 
+// Open is [Registry.Acquire] and [Cache.Bind] in one. End it with [Cache.Close].
+func (r *Registry) Open(tag string, cfg Config) (*Cache, error) {
+	c, err := r.Acquire(tag)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.Bind(cfg); err != nil {
+		_ = c.Relinquish() // it was just acquired
+		return nil, err
+	}
+	return c, nil
+}
+
 // Lookup returns the cache called tag for a client, which ends with
 // [Cache.Release]. An empty tag matches an unnamed cache, or else the first
 // named one. If nothing matches, the result is a new cache in [NotPresent].

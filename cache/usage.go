@@ -1,6 +1,8 @@
 package cache
 
 import (
+	"sync"
+
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
@@ -59,4 +61,18 @@ type Stats struct {
 func (c *Cache) Stats() Stats {
 	s := &c.stats
 	return Stats{s.HitBytes.Load(), s.FetchedBytes.Load(), s.StoredBytes.Load(), s.DroppedBytes.Load(), s.Misses()}
+}
+
+// unculledWarning returns the function that warns, once, of a cap with no keeper. A
+// process that has called culling.Keep is only between two keepers.
+func (c *Cache) unculledWarning(config cachedir.Config) func() {
+	warn := sync.OnceFunc(func() {
+		config.Log.Warn("the cache has a cap but nobody culls it, so it will stop storing when it is full; call culling.Keep, or run the daemon",
+			"dir", config.Dir)
+	})
+	return func() {
+		if c.keepers.Load() == 0 {
+			warn()
+		}
+	}
 }

@@ -41,7 +41,7 @@ func (b *Binding) Bind(cwd string, s devctl.Settings) error {
 	if err != nil {
 		return err
 	}
-	c, err := cache.Open(cache.Config{Dir: dir, Limits: s.Limits, Logger: b.log})
+	c, err := new(cache.Registry).Open(s.Tag, cache.Config{Dir: dir, Limits: s.Limits, Logger: b.log})
 	if errors.Is(err, cache.ErrUnsupported) || errors.Is(err, cache.ErrFormat) {
 		return fmt.Errorf("%w: %w", err, unix.EOPNOTSUPP)
 	} else if err != nil {

@@ -31,7 +31,7 @@ func (k *Keeper) answer(b *userBackend, line string) (string, error) {
 		return "", err
 	}
 	now := cache.Limits{Blocks: cache.Watermarks(totals.Limits.Blocks), Files: cache.Watermarks(totals.Limits.Files)}
-	settings := devctl.Settings{Dir: b.root.Dir, Tag: "CacheFiles", Limits: now}
+	settings := devctl.Settings{Dir: b.root.Dir, Tag: k.tag(), Limits: now}
 	if err := settings.Apply(c); err != nil || settings.Limits == now {
 		return "", err
 	}

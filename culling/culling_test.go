@@ -106,6 +106,7 @@ func TestCapHoldsWithoutAKeeper(t *testing.T) {
 	if used := tk.Allocated(t, r.Config.Dir); used > 8<<20 || used < 4<<20 {
 		t.Fatalf("%d bytes are used", used)
 	}
+	tk.Equal(t, "warnings", strings.Count(r.Log(), "nobody culls it"), 1)
 }
 
 func TestRoleMovesOnAndStrictestCapApplies(t *testing.T) {
@@ -127,6 +128,7 @@ func TestRoleMovesOnAndStrictestCapApplies(t *testing.T) {
 	if objects, _ := two.Culled(); objects == 0 {
 		t.Fatal("the new keeper culled nothing")
 	}
+	tk.Equal(t, "warns that nobody culls", strings.Contains(first.Log()+second.Log(), "nobody culls"), false)
 }
 
 func TestAbandonedVolumesGoAway(t *testing.T) {

@@ -74,6 +74,7 @@ func (k *Keeper) elect(ctx context.Context, r *cachedir.Root) error {
 	if err != nil {
 		return err
 	} else if won {
+		_ = lock.SetXattr(layout.TagXattr, []byte(k.tag())) // for status; a full disk may refuse it
 		return k.serve(ctx, r)
 	}
 	k.report(nil)

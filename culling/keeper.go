@@ -1,6 +1,7 @@
 package culling
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
@@ -76,6 +78,7 @@ func (k *Keeper) report(err error) {
 // run follows the cache from one root to the next.
 func (k *Keeper) run() {
 	defer close(k.done)
+	defer inner.Of(k.cache).AddKeeper()()
 	for {
 		changed := inner.Of(k.cache).RootChanged()
 		if r := inner.Of(k.cache).Root(); r != nil {
@@ -97,6 +100,8 @@ func (k *Keeper) Stop() {
 	k.stopping.Do(func() { close(k.quit) })
 	tasks.Wait(k.done, cachedir.StallLimit)
 }
+
+func (k *Keeper) tag() string { return cmp.Or(k.cache.Tag(), layout.DefaultTag) }
 
 // Active reports whether this process is the keeper now.
 func (k *Keeper) Active() bool { return k.current() != nil }

@@ -6,6 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
@@ -118,7 +119,7 @@ func (s *Session) bind(cwd string) error {
 	case s.bound:
 		return refuse(unix.EBUSY, "a cache is bound already")
 	case s.settings.Tag == "":
-		s.settings.Tag = "CacheFiles"
+		s.settings.Tag = layout.DefaultTag
 	}
 	err := s.backend.Bind(cwd, s.settings)
 	s.bound = err == nil

@@ -44,9 +44,10 @@ func brun(t *testing.T, cacheDir string) uint64 {
 func TestDaemonOutranksAMountAndHandsBack(t *testing.T) {
 	s := newServer(t, spyfs.Options{})
 	m := tk.NewMount(t, s.Dir, "--max-size", "4M")
-	config := writeConfig(t, "dir "+m.CacheDir+"\nsecctx system_u:system_r:cachefiles_kernel_t:s0\nbrun 9%\nmax_size 16M\n")
+	config := writeConfig(t, "dir "+m.CacheDir+"\nsecctx system_u:system_r:cachefiles_kernel_t:s0\nbrun 9%\nmax_size 16M\ntag ssd\n")
 	daemon := startDaemon(t, config, nil)
-	tk.Contains(t, daemon.Output(), "warn: ignoring secctx")
+	tk.Contains(t, daemon.Output(), "warn: ignoring secctx", "tag=ssd")
+	tk.Contains(t, tk.MustCLI(t, "status", "--cache-dir", m.CacheDir, "--json"), `"tag": "ssd"`)
 	tk.Equal(t, "brun", brun(t, m.CacheDir), 9)
 	refuses(t, 1, []string{"-n", "-s", "--backend=user", "-f", os.DevNull, "--cache-dir", m.CacheDir}, "another daemon")
 
@@ -61,6 +62,7 @@ func TestDaemonOutranksAMountAndHandsBack(t *testing.T) {
 	daemon.Stop()
 	tk.Eventually(t, "the mount keeps its own cap", func() bool { return tk.Allocated(t, m.CacheDir) <= 4<<20 })
 	tk.Equal(t, "brun", brun(t, m.CacheDir), 7)
+	tk.Contains(t, tk.MustCLI(t, "status", "--cache-dir", m.CacheDir, "--json"), `"tag": "CacheFiles"`)
 }
 
 func TestNoCull(t *testing.T) {

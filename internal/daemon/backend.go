@@ -60,7 +60,7 @@ func bindUser(ctx context.Context, cfg config.Config, log *slog.Logger) (backend
 	if cfg.SecCtx != "" {
 		log.Warn("ignoring secctx: it is for SELinux and the kernel backend")
 	}
-	c, err := cache.Open(cache.Config{Dir: cfg.Dir, Limits: limitsOf(cfg), Logger: log})
+	c, err := new(cache.Registry).Open(cfg.Tag, cache.Config{Dir: cfg.Dir, Limits: limitsOf(cfg), Logger: log})
 	if err != nil {
 		return backend{}, err
 	}

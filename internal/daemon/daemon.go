@@ -3,6 +3,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/config"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -61,7 +63,7 @@ func (d *Daemon) Run(ctx context.Context) (err error) {
 	if err := d.Ready(); err != nil {
 		return err
 	}
-	d.Log.Info("keeping the cache", "dir", d.Config.Dir, "backend", kind)
+	d.Log.Info("keeping the cache", "dir", d.Config.Dir, "tag", cmp.Or(d.Config.Tag, layout.DefaultTag), "backend", kind)
 	d.notify(systemd.SdNotifyReady + d.statusChange())
 
 	watchdog, _ := systemd.SdWatchdogEnabled(false) // a malformed interval counts as none

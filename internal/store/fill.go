@@ -24,7 +24,7 @@ func (b *Blob) withSpace(size int64, patience time.Duration, write func() error)
 		}
 		want.Files = 1
 	}
-	if err := r.Reserve(want, patience); err != nil {
+	if err := r.ReserveData(want, patience); err != nil {
 		return r.Check(err)
 	}
 	b.change.Lock()

@@ -2,6 +2,7 @@
 package status
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -29,6 +30,7 @@ type Report struct {
 // Cache describes one cache root.
 type Cache struct {
 	Dir          string  `json:"dir"`
+	Tag          string  `json:"tag"` // as its keeper has it; "" without one
 	Exists       bool    `json:"exists"`
 	UsedBytes    int64   `json:"used_bytes"`
 	MaxSizeBytes int64   `json:"max_size_bytes"` // 0 for no cap
@@ -70,7 +72,7 @@ func Describe(ctx context.Context, dir string) (c Cache, err error) {
 		return c, err
 	}
 	defer top.Close()
-	if c.Keeper = keeperOf(top); c.Keeper == nil && space.NeedsRecount() { // nobody has counted since a crash
+	if c.Keeper, c.Tag = keeperOf(top); c.Keeper == nil && space.NeedsRecount() { // nobody has counted since a crash
 		if space.Named.Bytes, err = sum(ctx, top, func(disk.Info) bool { return true }); err != nil {
 			return c, err
 		}
@@ -84,18 +86,20 @@ func Describe(ctx context.Context, dir string) (c Cache, err error) {
 	return c, nil
 }
 
-func keeperOf(top *disk.File) *Keeper {
+func keeperOf(top *disk.File) (_ *Keeper, tag string) {
 	conn, err := control.Dial(top, layout.KeeperSocket)
 	if err != nil {
-		return nil
+		return nil, ""
 	}
 	defer func() { _ = conn.Close() }()
 	k := &Keeper{PID: conn.PID()}
 	if lock, err := top.Open(layout.KeeperLock, unix.O_RDONLY); err == nil {
 		defer lock.Close()
 		k.Daemon, _ = lock.ByteLocked(layout.DaemonByte) // if in doubt, it is shown as a mount
+		raw, _ := lock.Xattr(layout.TagXattr)
+		tag = string(raw)
 	}
-	return k
+	return k, cmp.Or(tag, layout.DefaultTag)
 }
 
 func sum(ctx context.Context, top *disk.File, counts func(disk.Info) bool) (int64, error) {

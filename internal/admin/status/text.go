@@ -10,6 +10,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -67,6 +68,9 @@ func (t *text) cache(c Cache) {
 	if t.heading("cache " + c.Dir); !c.Exists {
 		t.row("used", "nothing: no cache is there yet")
 		return
+	}
+	if c.Tag != "" && c.Tag != layout.DefaultTag {
+		t.row("tag", c.Tag)
 	}
 	if c.MaxSizeBytes > 0 {
 		t.row("used", fmt.Sprintf("%s %s of %s; culls from %d%% to %d%%", bar(c.UsedBytes, c.MaxSizeBytes, cachedir.CapCull, cachedir.CapRun),

@@ -30,6 +30,8 @@ type Config struct {
 	// are open without need, so that they can be culled, and reports whether there
 	// were any. It must not block.
 	Shed func() bool
+	// Unculled is called at each store under a cap that no process culls for. It may be nil.
+	Unculled func()
 	// Fault is nil except in tests.
 	Fault disk.Fault
 }

@@ -160,6 +160,15 @@ const (
 // Reserve reserves want, to be settled by Record. If that would pass a
 // stop limit it waits up to patience for culling, then returns ErrNoSpace.
 func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
+	return r.reserve(want, patience, nil)
+}
+
+// ReserveData is Reserve for the bytes of a blob. By then a client that means to have a keeper has one.
+func (r *Root) ReserveData(want usage.Amount, patience time.Duration) error {
+	return r.reserve(want, patience, r.Unculled)
+}
+
+func (r *Root) reserve(want usage.Amount, patience time.Duration, unculled func()) error {
 	start := time.Now()
 	for pause := spacePoll; ; pause = min(2*pause, 10*spacePoll) {
 		var after Space
@@ -171,6 +180,9 @@ func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
 		})
 		if err != nil {
 			return err
+		}
+		if after.Limits.MaxSize > 0 && !after.HasKeeper && unculled != nil {
+			unculled()
 		}
 		if after.NeedsCulling() {
 			r.makeRoom()

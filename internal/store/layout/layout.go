@@ -34,6 +34,7 @@ const (
 	CoherencyXattr = "user.CacheFiles.cache"
 	RecordXattr    = "user.CacheFiles.record"
 	OwnerXattr     = "user.CacheFiles.owner"
+	TagXattr       = "user.CacheFiles.tag" // on KeeperLock
 )
 
 // Size limits. Aux and coherency data must fit an xattr on ext4 with 1 KiB blocks.
@@ -41,6 +42,9 @@ const (
 	MaxKey = 4096
 	MaxAux = 512
 )
+
+// DefaultTag is the name of a cache that was given none.
+const DefaultTag = "CacheFiles"
 
 // Fans is the number of folders that a volume spreads its blobs over.
 const Fans = 256
