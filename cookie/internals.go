@@ -30,6 +30,13 @@ func (c internals) Access(ctx context.Context) (store.Access, error) {
 // Stored follows a store through an Access, which may have made the blob's file.
 func (c internals) Stored() { c.created() }
 
+// Is reports whether the cookie stands for the version that aux and size describe.
+func (c internals) Is(aux []byte, size int64) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.version == version{aux: string(aux), size: size}
+}
+
 // Counters returns the cache's counts.
 func (c internals) Counters() *cachedir.Stats { return inner.Of(c.volume).Counters() }
 

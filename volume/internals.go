@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"context"
 	"fmt"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
@@ -21,6 +22,33 @@ func (v internals) Counters() *cachedir.Stats { return inner.Of(v.cache).Counter
 
 // Dir returns the volume's folder in r. It waits a little for one that is being opened.
 func (v internals) Dir(r *cachedir.Root) (*store.VolumeDir, error) { return v.dirForReader(r) }
+
+// EvictIf is EvictUnder for the keys that match.
+func (v internals) EvictIf(match func(key string) bool) error {
+	return v.withDir(func(dir *store.VolumeDir) error { return dir.Evict(match) })
+}
+
+// ReadList returns a file that the volume keeps beside its blobs, or nil if the cache cannot say.
+func (v internals) ReadList(name string, limit int64) []byte {
+	ctx, cancel := context.WithTimeout(context.Background(), cachedir.StallLimit)
+	defer cancel()
+	var list []byte
+	dir, err := v.awaitDir(ctx)
+	if err != nil || dir.Root().Guard(cachedir.StallLimit, func() (err error) {
+		list, err = dir.ReadList(name, limit)
+		return err
+	}, nil) != nil {
+		return nil
+	}
+	return list
+}
+
+// WriteList replaces such a file.
+func (v internals) WriteList(name string, list []byte) error {
+	return v.withDir(func(dir *store.VolumeDir) error {
+		return dir.Root().Guard(cachedir.SlowLimit, func() error { return dir.WriteList(name, list) }, nil)
+	})
+}
 
 // Invalidate makes the blob of key unusable at once, whether or not the cache is in service.
 func (v internals) Invalidate(key string) {

@@ -91,9 +91,7 @@ func (v *Volume) Evict(keys ...string) error {
 // EvictUnder is [Volume.Evict] for prefix and each key that continues it after a slash. It
 // lists the whole volume, and so does nothing while the cache is away.
 func (v *Volume) EvictUnder(prefix string) error {
-	return v.withDir(func(dir *store.VolumeDir) error {
-		return dir.Evict(func(key string) bool { return store.Under(key, prefix) })
-	})
+	return internals{v}.EvictIf(func(key string) bool { return store.Under(key, prefix) })
 }
 
 func checkKeys(keys ...string) error {

@@ -8,8 +8,6 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/cachefilesd-go/cachefilesd-go/cache"
-	"github.com/cachefilesd-go/cachefilesd-go/culling"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/background"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
@@ -22,7 +20,6 @@ import (
 
 type mountFlags struct {
 	mount                      mount.Config
-	cache                      cache.Config
 	source                     sourceFlags
 	consistency                consistencyFlags
 	maxSize                    units.Size
@@ -65,7 +62,7 @@ Each flag can also be a variable: CACHEFILESD_MAX_SIZE for --max-size.`,
 
 func (f *mountFlags) add(flags *pflag.FlagSet) {
 	flags.SortFlags = false
-	addCacheDir(flags, &f.cache.Dir)
+	addCacheDir(flags, &f.mount.Cache.Dir)
 	flags.Var(&f.maxSize, "max-size", "cap on the whole cache, or 0 for none (default 10GiB without --cache-dir, else none)")
 	flags.StringVar(&f.mount.Volume, "volume", "", "name of this source's part of the cache (default derived from the source)")
 	flags.BoolVar(&f.mount.ReadOnly, "read-only", false, "refuse all changes")
@@ -76,7 +73,7 @@ func (f *mountFlags) add(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.mount.MetaCache, "meta-cache", false, "remember metadata in memory; only if nobody else changes the source")
 	flags.StringArrayVar(&f.include, "include", nil, "store only the files that match `GLOB`; may be repeated")
 	flags.StringArrayVar(&f.exclude, "exclude", nil, "never store the files that match `GLOB`; may be repeated")
-	flags.BoolVar(&f.cache.VerifyReads, "verify-reads", false, "check every hit against its hash; turns passthrough off")
+	flags.BoolVar(&f.mount.Cache.VerifyReads, "verify-reads", false, "check every hit against its hash; turns passthrough off")
 	flags.BoolVar(&f.passthrough, "passthrough", false, "let the kernel read whole cached files by itself; their readers then miss changes (default true for S3 only)")
 	f.source.add(flags)
 	flags.StringVar(&f.metricsAddr, "metrics-addr", "", "serve Prometheus metrics on `HOST:PORT`")
@@ -96,13 +93,13 @@ func (f *mountFlags) resolve(flags *pflag.FlagSet, target string) (err error) {
 	if err := applyEnvironment(flags); err != nil {
 		return err
 	}
-	if f.cache.Dir == "" && !flags.Changed("max-size") {
+	if f.mount.Cache.Dir == "" && !flags.Changed("max-size") {
 		f.maxSize = defaultMaxSize
 	}
-	if f.cache.Limits.MaxSize = int64(f.maxSize); f.cache.Limits.Validate() != nil {
-		return usagef("--max-size: %w", f.cache.Limits.Validate())
+	if f.mount.Cache.Limits.MaxSize = int64(f.maxSize); f.mount.Cache.Limits.Validate() != nil {
+		return usagef("--max-size: %w", f.mount.Cache.Limits.Validate())
 	}
-	if f.cache.Dir, err = cacheDirOr(f.cache.Dir); err != nil {
+	if f.mount.Cache.Dir, err = cacheDirOr(f.mount.Cache.Dir); err != nil {
 		return err
 	}
 	if f.mount.Mountpoint = target; flags.Changed("passthrough") {
@@ -126,12 +123,12 @@ func addPatterns(to *policy.Patterns, flag string, patterns []string) error {
 
 func (f *mountFlags) run(cmd *cobra.Command, sourceName string, child *background.Child) (err error) {
 	log := newLogger(child != nil, f.debug)
-	f.mount.Log, f.cache.Logger = log, log
+	f.mount.Log, f.mount.Cache.Logger = log, log
 	if f.mount.Source, err = f.source.open(cmd.Context(), sourceName, log); err != nil {
 		return err
 	}
 	defer func() { _ = f.mount.Source.Close() }() // all that was written has been flushed
-	if err := mountpoint.CheckLayout(f.mount.Source.Info().Local, f.cache.Dir, f.mount.Mountpoint); err != nil {
+	if err := mountpoint.CheckLayout(f.mount.Source.Info().Local, f.mount.Cache.Dir, f.mount.Mountpoint); err != nil {
 		return usageError{err}
 	}
 	served, err := metrics.Listen(f.metricsAddr)
@@ -139,19 +136,12 @@ func (f *mountFlags) run(cmd *cobra.Command, sourceName string, child *backgroun
 		return err
 	}
 	defer served.Close()
-	c, err := cache.Open(f.cache)
-	if err != nil {
-		return err
-	}
-	defer func() { warnUncommitted(log, c.Close()) }()
-	keeper := culling.Keep(c)
-	defer keeper.Stop()
-	f.mount.Cache = c
 	m, err := mount.Start(f.mount)
 	if err != nil {
 		return err
 	}
-	served.Add(metrics.Sources{Cache: c, Mount: m.Status, Keeping: keeper.Active, Culled: keeper.Culled})
+	keeper := m.Client().Keeper()
+	served.Add(metrics.Sources{Cache: m.Client().Cache(), Mount: m.Status, Keeping: keeper.Active, Culled: keeper.Culled})
 	f.announce(m, child)
 	select {
 	case <-cmd.Context().Done():

@@ -14,10 +14,8 @@ import (
 	"os"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
-	"github.com/cachefilesd-go/cachefilesd-go/cookie"
-	"github.com/cachefilesd-go/cachefilesd-go/culling"
+	"github.com/cachefilesd-go/cachefilesd-go/fscache"
 	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
-	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
 
 func main() {
@@ -34,32 +32,19 @@ func run(cacheDir, url string, out io.Writer) (err error) {
 	if err != nil {
 		return err
 	}
-	c, err := cache.Open(cache.Config{Dir: cacheDir, Limits: cache.Limits{MaxSize: 1 << 30}})
+	client, err := fscache.Open(fscache.Config{Cache: cache.Config{Dir: cacheDir, Limits: cache.Limits{MaxSize: 1 << 30}}, Volume: "httprange"})
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, c.Close()) }()
-	defer culling.Keep(c).Stop()
-
-	v, err := volume.Acquire(c, "httprange", nil)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, v.Relinquish(false)) }()
+	defer func() { err = errors.Join(err, client.Close()) }()
 
 	// Cached data is used only if it has this ETag and size.
-	file, err := cookie.Acquire(v, url, []byte(etag), size)
+	file, err := client.Open(fscache.Object{Key: url, Aux: []byte(etag), Size: size, Fetch: fetcher(url, etag)})
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, file.Relinquish(false)) }()
-
-	r, err := netfsread.Open(file, fetcher(url, etag), netfsread.Options{})
-	if err != nil {
-		return err
-	}
-	_, err = io.Copy(out, io.NewSectionReader(r, 0, size))
-	return errors.Join(err, r.Close())
+	_, err = io.Copy(out, io.NewSectionReader(file, 0, size))
+	return errors.Join(err, file.Close())
 }
 
 func version(url string) (etag string, size int64, err error) {

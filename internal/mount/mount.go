@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/fscache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
@@ -26,7 +27,6 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
-	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
 
 const (
@@ -41,7 +41,7 @@ const (
 type Config struct {
 	Source     source.Source
 	Mountpoint string
-	Cache      *cache.Cache
+	Cache      cache.Config
 	Volume     string // "" to derive it from the source
 	Policy     policy.Policy
 	ReadOnly   bool
@@ -70,8 +70,7 @@ func (f *Filter) stores(path string) bool {
 type Mount struct {
 	path           string
 	server         *server
-	cache          *cache.Cache
-	volume         *volume.Volume
+	client         *fscache.Client
 	socket         *control.Server // nil if it could not be had
 	passthroughOff string          // the reason, or "" if it is on
 	stop           context.CancelFunc
@@ -88,14 +87,14 @@ func guardOf(cfg Config) vfs.Guard {
 // Start mounts the source, and returns when it can be used.
 func Start(cfg Config) (_ *Mount, err error) {
 	info := cfg.Source.Info()
-	if err := mountpoint.CheckLayout(info.Local, cfg.Cache.Dir(), cfg.Mountpoint); err != nil {
+	if err := mountpoint.CheckLayout(info.Local, cfg.Cache.Dir, cfg.Mountpoint); err != nil {
 		return nil, err
 	}
-	m := &Mount{cache: cfg.Cache, served: make(chan struct{})}
+	m := &Mount{served: make(chan struct{})}
 	if m.path, err = mountpoint.Resolve(cfg.Mountpoint); err != nil {
 		return nil, err
 	}
-	if m.volume, err = acquireVolume(cfg.Cache, cfg.Volume, info); err != nil {
+	if m.client, err = openClient(cfg); err != nil {
 		return nil, err
 	}
 	readOnly := cfg.ReadOnly || info.Immutable
@@ -107,7 +106,7 @@ func Start(cfg Config) (_ *Mount, err error) {
 	s.running, m.stop = context.WithCancel(context.Background())
 	s.kernel = &kernel{measurer: newMeasurer(m.path, s.running.Done())}
 	s.fs, err = vfs.New(s.running, vfs.Config{
-		Source: cfg.Source, Contents: content.NewTable(m.volume, cfg.Filter.stores), Kernel: s.kernel, Policy: cfg.Policy,
+		Source: cfg.Source, Contents: content.NewFiles(m.client, cfg.Filter.stores), Kernel: s.kernel, Policy: cfg.Policy,
 		ReadOnly: readOnly, Guard: guardOf(cfg), MetaCache: cfg.MetaCache, Log: cfg.Log,
 	})
 	if err == nil {
@@ -119,7 +118,7 @@ func Start(cfg Config) (_ *Mount, err error) {
 	if m.stop(); s.fs != nil {
 		tasks.Wait(s.fs.Close(), closePatience)
 	}
-	return nil, errors.Join(err, m.volume.Relinquish(false))
+	return nil, errors.Join(err, m.client.Close())
 }
 
 func (m *Mount) serve(cfg Config) error {
@@ -138,7 +137,7 @@ func (m *Mount) serve(cfg Config) error {
 	if own, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0); err == nil {
 		s.kernel.device = os.NewFile(uintptr(own), "/dev/fuse")
 	}
-	if m.passthroughOff = s.whyNoPassthrough(cfg, inner.Of(cfg.Cache).Root()); m.passthroughOff == "" {
+	if m.passthroughOff = s.whyNoPassthrough(cfg, inner.Of(m.client.Cache()).Root()); m.passthroughOff == "" {
 		s.fs.EnablePassthrough()
 	}
 	if cfg.AllowOther && !s.fs.Guard.Source && cfg.Source.Info().Rights == source.ServerRules {
@@ -157,7 +156,7 @@ func (m *Mount) serve(cfg Config) error {
 	if err == nil && info != nil {
 		bdi := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor)
 		_ = os.WriteFile(bdi, []byte(strconv.Itoa(readAheadKB)), 0) // needs root, and is only for speed
-		m.socket, err = control.ServeAbstract(admin.NewSocket(info), operator.Operator{FS: s.fs, Cache: m.cache, Status: m.Status}.Answer)
+		m.socket, err = control.ServeAbstract(admin.NewSocket(info), operator.Operator{FS: s.fs, Client: m.client, Status: m.Status}.Answer)
 	}
 	if m.socket == nil {
 		cfg.Log.Warn("status, warm, evict and pin cannot reach this mount", "cause", err)
@@ -167,10 +166,10 @@ func (m *Mount) serve(cfg Config) error {
 
 // Status describes the mount.
 func (m *Mount) Status() admin.Status {
-	stats, fs := m.cache.Stats(), m.server.fs
+	stats, fs := m.client.Cache().Stats(), m.server.fs
 	s := admin.Status{
-		Mountpoint: m.path, Source: fs.Source.Info().Name, CacheDir: m.cache.Dir(), Volume: m.volume.Key(),
-		PID: os.Getpid(), CacheState: string(m.cache.State()),
+		Mountpoint: m.path, Source: fs.Source.Info().Name, CacheDir: m.client.Cache().Dir(), Volume: m.client.Volume().Key(),
+		PID: os.Getpid(), CacheState: string(m.client.Cache().State()),
 		BytesFromCache: stats.HitBytes, BytesFromSource: stats.FetchedBytes, BytesStored: stats.StoredBytes, BytesDropped: stats.DroppedBytes,
 		Misses: stats.Misses, Opens: fs.Opens(),
 		Passthrough: m.passthroughOff == "", PassthroughOff: m.passthroughOff,
@@ -181,6 +180,9 @@ func (m *Mount) Status() admin.Status {
 	}
 	return s
 }
+
+// Client returns the cache, its keeper and the mount's volume.
+func (m *Mount) Client() *fscache.Client { return m.client }
 
 // Unmounted is closed when the kernel has ended the mount.
 func (m *Mount) Unmounted() <-chan struct{} { return m.served }
@@ -207,5 +209,5 @@ func (m *Mount) Close() (unmountErr, commitErr error) {
 	if tasks.Wait(s.fs.Close(), closePatience) {
 		tasks.Wait(s.fs.Contents.Closed(), closePatience)
 	}
-	return unmountErr, m.volume.Relinquish(false)
+	return unmountErr, m.client.Close()
 }

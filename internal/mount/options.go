@@ -64,7 +64,7 @@ func (s *server) mountOptions(cfg Config) *fuse.MountOptions {
 	}
 	// A blob on overlayfs is one layer up already, and there can be only two.
 	var st unix.Statfs_t
-	if unix.Statfs(cfg.Cache.Dir(), &st) == nil && st.Type == unix.OVERLAYFS_SUPER_MAGIC {
+	if unix.Statfs(cfg.Cache.Dir, &st) == nil && st.Type == unix.OVERLAYFS_SUPER_MAGIC {
 		opts.MaxStackDepth = 2
 	}
 	return opts

@@ -78,25 +78,22 @@ func Run(ctx context.Context, cfg Config) (rows []Row, passthroughOff string, er
 		return nil, "", err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir+"/cache"), unix.Rmdir(dir)) }()
-	c, err := cache.Open(cache.Config{Dir: dir + "/cache", Logger: cfg.Log})
-	if err != nil {
-		return nil, "", err
-	}
-	defer func() { err = errors.Join(err, c.Close()) }()
 	// The mountpoint is apart, so that no removal can ever reach the source.
 	point, err := os.MkdirTemp("", "cachefilesd-go-bench")
 	if err != nil {
 		return nil, "", err
 	}
 	defer func() { err = errors.Join(err, unix.Rmdir(point)) }()
-	m, err := mount.Start(mount.Config{Source: cfg.Source, Mountpoint: point, Cache: c, Policy: cfg.Policy, ReadOnly: true, Log: cfg.Log})
+	m, err := mount.Start(mount.Config{
+		Source: cfg.Source, Mountpoint: point, Cache: cache.Config{Dir: dir + "/cache", Logger: cfg.Log}, Policy: cfg.Policy, ReadOnly: true, Log: cfg.Log,
+	})
 	if err != nil {
 		return nil, "", err
 	}
 	defer func() { err = errors.Join(err, errors.Join(m.Close())) }()
 	for i, parts := range [][]part{large, small} {
 		if len(parts) > 0 {
-			row, err := measure(ctx, cfg, top, c, point, parts)
+			row, err := measure(ctx, cfg, top, m.Client().Cache(), point, parts)
 			if row.Large = i == 0; err != nil {
 				return nil, "", err
 			}

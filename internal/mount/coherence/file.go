@@ -24,13 +24,13 @@ import (
 
 // Files is what the files of one mount share.
 type Files struct {
-	contents *content.Table
+	contents *content.Files
 	clock    atomic.Uint64
 	moves    folderMoves
 }
 
 // NewFiles returns the Files whose data is in contents.
-func NewFiles(contents *content.Table) *Files { return &Files{contents: contents} }
+func NewFiles(contents *content.Files) *Files { return &Files{contents: contents} }
 
 // Stamp returns a number that is higher than all before it.
 func (fs *Files) Stamp() uint64 { return fs.clock.Add(1) }

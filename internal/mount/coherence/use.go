@@ -194,7 +194,7 @@ func (f *File) Stored() (bytes int64, pinned bool, _ error) {
 	if f.open == nil {
 		f.clearIfMoved(key)
 	}
-	return f.files.contents.Held(key, f.version.Attr)
+	return f.files.contents.Cached(key, f.version.Attr)
 }
 
 // clearIfMoved drops what is cached under key, if that may be another file's; see folderMoves.

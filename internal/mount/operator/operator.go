@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/fscache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 )
@@ -20,7 +20,7 @@ import (
 // An Operator answers for one mount.
 type Operator struct {
 	FS     *vfs.FS
-	Cache  *cache.Cache
+	Client *fscache.Client
 	Status func() admin.Status
 }
 
@@ -58,9 +58,11 @@ func (o Operator) Answer(ctx context.Context, line string) (string, error) {
 	case req.Op == admin.OpWarm && one && req.Off >= 0:
 		return o.warm(ctx, paths[0], req.Off, req.Size)
 	case req.Op == admin.OpSync:
-		return "", o.Cache.Sync()
-	case req.Op == admin.OpPin, req.Op == admin.OpUnpin:
-		return "", o.FS.Contents.SetPinned(paths, req.Op == admin.OpPin)
+		return "", o.Client.Cache().Sync()
+	case req.Op == admin.OpPin:
+		return "", o.Client.Volume().Pin(paths...)
+	case req.Op == admin.OpUnpin:
+		return "", o.Client.Volume().Unpin(paths...)
 	case req.Op == admin.OpEvict:
 		for _, path := range paths {
 			err = errors.Join(err, o.FS.Evict(ctx, path))

@@ -24,8 +24,8 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 		n.file.Evict()
 	}
 	if top != nil && !top.IsFolder() {
-		fs.Contents.RetireIdle(path)
-	} else if err := fs.Contents.RetireUnder(path); err != nil {
+		fs.Contents.Evict(path)
+	} else if err := fs.Contents.EvictUnder(path); err != nil {
 		return err
 	}
 	for _, at := range known {

@@ -58,7 +58,7 @@ type Kernel interface {
 // Config says what an FS serves.
 type Config struct {
 	Source   source.Source
-	Contents *content.Table
+	Contents *content.Files
 	Kernel   Kernel
 	Policy   policy.Policy
 	ReadOnly bool

@@ -15,12 +15,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/fscache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source/dir"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
-	"github.com/cachefilesd-go/cachefilesd-go/volume"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
 )
 
 // A kernel is a model of the real one at its worst. It trusts each name and page until it
@@ -49,11 +50,9 @@ type inode struct {
 func newKernel(t *testing.T, seed uint64) *kernel {
 	t.Helper()
 	k := &kernel{t: t, store: tk.Scratch(t), random: rand.New(rand.NewPCG(seed, 0)), names: map[dentry]*Node{}, inodes: map[uint64]*inode{}}
-	c, err := cache.Open(cache.Config{Dir: tk.CacheDir(t)})
+	client, err := fscache.Open(fscache.Config{Cache: cache.Config{Dir: tk.CacheDir(t), Limits: rig.Lenient}, Volume: "v"})
 	tk.Check(t, err)
-	v, err := volume.Acquire(c, "v", nil)
-	tk.Check(t, err)
-	cfg := Config{Contents: content.NewTable(v, func(string) bool { return true }), Kernel: k, Log: slog.New(slog.DiscardHandler)}
+	cfg := Config{Contents: content.NewFiles(client, func(string) bool { return true }), Kernel: k, Log: slog.New(slog.DiscardHandler)}
 	cfg.Source, err = dir.New(k.store)
 	tk.Check(t, err)
 	cfg.Policy, err = policy.Auto.Policy()
@@ -67,8 +66,7 @@ func newKernel(t *testing.T, seed uint64) *kernel {
 		<-k.fs.Close()
 		<-cfg.Contents.Closed()
 		tk.Equal(t, "files left open at the source", len(tk.OpenUnder(t, os.Getpid(), k.store)), 0)
-		tk.Check(t, v.Relinquish(false))
-		tk.Check(t, c.Close())
+		tk.Check(t, client.Close())
 	})
 	return k
 }

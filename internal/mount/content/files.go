@@ -1,0 +1,102 @@
+// Package content joins the files of a source to their cached data.
+//
+// It decides which fetched bytes may be stored under which version. A source
+// such as NFS or sshfs cannot tie a read to a version, so that takes care: see
+// upstream.go.
+package content
+
+import (
+	"crypto/sha256"
+	"errors"
+	"sync/atomic"
+
+	"github.com/cachefilesd-go/cachefilesd-go/cookie"
+	"github.com/cachefilesd-go/cachefilesd-go/fscache"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+)
+
+// Files is the cached data of one source, by path.
+type Files struct {
+	client  *fscache.Client
+	stores  func(path string) bool
+	closing tasks.Group
+	// lagging counts the files that are closing. Each holds descriptors until its
+	// stores are done, so opens slow down when there are many.
+	lagging    atomic.Int64
+	maxLagging int64
+	caughtUp   tasks.Signal
+}
+
+// NewFiles returns the data in a client's volume. stores says whose data may be stored.
+func NewFiles(client *fscache.Client, stores func(path string) bool) *Files {
+	return &Files{client: client, stores: stores, maxLagging: int64(min(store.DescriptorLimit()/8, 512))}
+}
+
+// Key returns the key of the file at path.
+func Key(path string) string {
+	if len(path) <= cookie.MaxKey {
+		return path
+	}
+	sum := sha256.Sum256([]byte(path))
+	return path[:cookie.MaxKey-len(sum)-1] + "\x00" + string(sum[:])
+}
+
+// must is for calls to a cookie that only misuse can fail.
+func must(err error) {
+	if err != nil && !errors.Is(err, cookie.ErrState) { // ErrState: the volume is gone, at shutdown
+		panic(err)
+	}
+}
+
+// Retire discards what is cached for path. A file that is open there keeps its
+// data until it is closed.
+func (fs *Files) Retire(path string) { inner.Of(fs.client).Retire(Key(path)) }
+
+// Evict discards what is cached for path, unless the file is open.
+func (fs *Files) Evict(path string) {
+	if open, _ := inner.Of(fs.client).Peek(Key(path), nil, 0); !open {
+		fs.Retire(path)
+	}
+}
+
+// EvictUnder is Evict for all that is at or under path.
+func (fs *Files) EvictUnder(path string) error {
+	return inner.Of(fs.client).EvictClosed(func(key string) bool { return store.Under(key, path) })
+}
+
+// IsFree reports whether opening path as version would disturb no other file.
+func (fs *Files) IsFree(path string, version source.Attr) bool {
+	open, other := inner.Of(fs.client).Peek(Key(path), version.Aux(), version.Size)
+	return !open && !other
+}
+
+// Cached returns how much of the file at path is cached, and whether it is pinned.
+func (fs *Files) Cached(path string, attr source.Attr) (bytes int64, pinned bool, err error) {
+	if path == "" {
+		return 0, false, nil
+	}
+	if pinned, err = fs.client.Volume().Pinned(Key(path)); err == nil {
+		bytes, err = fs.client.Volume().Cached(Key(path), attr.Aux(), attr.Size)
+	}
+	return bytes, pinned, err
+}
+
+// Numbers returns what SaveNumbers was last given, or nil if the cache cannot say.
+func (fs *Files) Numbers(limit int64) []byte {
+	return inner.Of(fs.client.Volume()).ReadList(layout.NumberList, limit)
+}
+
+// SaveNumbers keeps a mount's inode numbers in the volume.
+func (fs *Files) SaveNumbers(saved []byte) error {
+	return inner.Of(fs.client.Volume()).WriteList(layout.NumberList, saved)
+}
+
+// Closed returns a channel that is closed when no file is still closing.
+func (fs *Files) Closed() <-chan struct{} { return fs.closing.Idle() }
+
+// Stores reports whether the data of the file at path may be stored.
+func (fs *Files) Stores(path string) bool { return fs.stores(path) }
