@@ -275,10 +275,13 @@ func (l *Ledger) Recount(before Totals, found Amount) error {
 		added := p.added.Minus(before.added)
 		removed := before.Named.Plus(added).Minus(p.named).AtLeast(Amount{})
 		low, high := found.Minus(removed).Minus(now.Reserved), found.Plus(added).Plus(now.Reserved)
+		within := p.named.AtLeast(low).AtMost(high)
 		if low == high {
 			p.recounts = max(p.recounts-before.recounts, 0)
+		} else if within != p.named { // it was wrong, and may still be
+			p.recounts++
 		}
-		p.named = p.named.AtLeast(low).AtMost(high)
+		p.named = within
 		return nil
 	})
 	return err
