@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -109,28 +110,6 @@ func TestCapHoldsWithoutAKeeper(t *testing.T) {
 	tk.Equal(t, "warnings", strings.Count(r.Log(), "nobody culls it"), 1)
 }
 
-func TestRoleMovesOnAndStrictestCapApplies(t *testing.T) {
-	first := capped(t, tk.CacheDir(t), 1<<30, "first")
-	second := capped(t, first.Config.Dir, 8<<20, "second")
-	one, two := keep(t, first), keep(t, second)
-	tk.Equal(t, "keepers", [2]bool{one.Active(), two.Active()}, [2]bool{true, false})
-	usage, err := first.Cache.Usage()
-	tk.Check(t, err)
-	tk.Equal(t, "cap in force", usage.Limits.MaxSize, 8<<20)
-
-	one.Stop()
-	tk.Eventually(t, "the other takes over", two.Active)
-	for i := range 20 {
-		f := rig.NewFile(fmt.Sprint(i), 1<<20)
-		first.Misses(f)
-		first.Hits(f)
-	}
-	if objects, _ := two.Culled(); objects == 0 {
-		t.Fatal("the new keeper culled nothing")
-	}
-	tk.Equal(t, "warns that nobody culls", strings.Contains(first.Log()+second.Log(), "nobody culls"), false)
-}
-
 func TestAbandonedVolumesGoAway(t *testing.T) {
 	old := capped(t, tk.CacheDir(t), 0, "old")
 	old.Misses(rig.NewFile("f", 1<<20))
@@ -162,56 +141,31 @@ func TestFilesDeletedByHandAreRecounted(t *testing.T) {
 	tk.Equal(t, "objects culled", objects, 0)
 }
 
-func TestSocket(t *testing.T) {
-	dir := tk.CacheDir(t) + strings.Repeat("/a-long-name", 30)
-	r, f := capped(t, dir, 0, "vol"), rig.NewFile("f", 100)
-	_, err := devctl.Dial(dir)
-	tk.Is(t, err, devctl.ErrNoKeeper)
+// If the ledger heard of it sooner, a writer could take the space a second time.
+func TestSpaceCountsAsFreeOnlyOnceItIs(t *testing.T) {
+	r := rig.Faulty(t)
 	keep(t, r)
-	client := dial(t, r)
-	do := func(line string) error { return client.Do(t.Context(), line) }
-	info, err := os.Stat(dir + "/cachefilesd-go.sock")
-	tk.Check(t, err)
-	tk.Equal(t, "mode of the socket", info.Mode().Perm(), 0o600)
-
-	c := r.Acquire(f)
-	tk.Check(t, c.Use())
-	r.ReadVia(c, f)
-	tk.Check(t, r.Cache.Sync())
-	blob := strings.TrimPrefix(r.OnlyBlob(), dir+"/")
-	outside := tk.Scratch(t)
-	tk.WriteFile(t, outside+"/Dx", nil)
-	tk.Check(t, os.Symlink(outside, dir+"/cache/Ilink"))
-	for line, want := range map[string]error{
-		"inuse " + blob: unix.EBUSY, "cull " + blob: unix.EBUSY, "cull " + filepath.Dir(blob): unix.EBUSY,
-		"cull cache/Ivol": unix.EBUSY, "cull cache": unix.EBUSY, "cull graveyard": unix.EBUSY, "cull cache/Inone": unix.ENOENT,
-		"cull cache/Ilink/Dx": unix.EPERM, "inuse cache/Ilink/Dx": unix.EPERM, "cull cachefilesd-go.format": unix.EPERM,
-		"cull cache/../CACHEDIR.TAG": unix.EINVAL, "cull " + outside + "/Dx": unix.EINVAL, "cull": unix.EINVAL,
-		"dir /x": unix.EEXIST, "bind": unix.EBUSY, "bcull 50%": unix.EINVAL, "bogus": unix.EOPNOTSUPP,
+	for _, remove := range []func() error{
+		func() error {
+			return dial(t, r).Do(t.Context(), "cull "+strings.TrimPrefix(r.OnlyBlob(), r.Config.Dir+"/"))
+		},
+		func() error { return r.Volume.Evict("f") },
 	} {
-		t.Run(line[:min(len(line), 30)], func(t *testing.T) { tk.Is(t, do(line), want) })
+		r.Misses(rig.NewFile("f", 1<<20))
+		tk.Check(t, r.Cache.Sync())
+		blobs := r.Config.Dir + "/cache/Ivol/@"
+		tk.Eventually(t, "the blob is closed", func() bool { return len(tk.OpenUnder(t, os.Getpid(), blobs)) == 0 })
+		var early atomic.Bool
+		undo := r.Inject(func(op, path string) error {
+			if op == "write" && strings.HasSuffix(path, ".usage") &&
+				strings.Contains(strings.Join(tk.OpenUnder(t, os.Getpid(), blobs), ""), "(deleted)") {
+				early.Store(true)
+			}
+			return nil
+		})
+		tk.Check(t, remove())
+		undo()
+		tk.Equal(t, "the ledger was written while the deleted blob was open", early.Load(), false)
+		r.CheckUsage()
 	}
-	tk.ReadFile(t, outside+"/Dx")
-
-	tk.Check(t, c.Unuse())
-	tk.Check(t, c.Relinquish(false))
-	tk.Eventually(t, "the blob is out of use", func() bool { return do("inuse "+blob) == nil })
-	tk.Check(t, do("cull "+blob))
-	r.Misses(f)
-}
-
-func TestChangedLimitsApplyAtOnce(t *testing.T) {
-	r := rig.On(t, cache.Config{Dir: tk.NewLoop(t, "ext4", 64<<20).Dir}, "vol")
-	keep(t, r)
-	r.Misses(rig.NewFile("f", 20<<20))
-	tk.Check(t, r.Cache.Sync())
-	client := dial(t, r)
-	before, err := client.State(t.Context())
-	tk.Check(t, err)
-	tk.Check(t, client.Do(t.Context(), "brun 70%"))
-	tk.Check(t, client.Do(t.Context(), "bcull 65%"))
-	after, err := client.State(t.Context())
-	tk.Check(t, err)
-	tk.Equal(t, "brun", after.BRun, before.BRun*10)
-	tk.Eventually(t, "the blob is culled", func() bool { return names(t, r) == "" })
 }

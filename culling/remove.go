@@ -76,7 +76,7 @@ func cullIn(r *cachedir.Root, dir *disk.File, folder, name string, remove bool) 
 		return err
 	case info.IsDir():
 		volume, _, _ := strings.Cut(path.Join(folder, name), "/")
-		return withLock(r.Cache, volume, func(disk.Info) error { // its owner uses all its folders
+		return withLock(r.Cache, volume, func(*disk.File, disk.Info) error { // its owner uses all its folders
 			if hasPins(r.Cache, volume) {
 				return errInUse
 			} else if !remove {
@@ -89,13 +89,13 @@ func cullIn(r *cachedir.Root, dir *disk.File, folder, name string, remove bool) 
 	case isAttached(dir, name):
 		return errInUse
 	}
-	return withLock(dir, name, func(info disk.Info) error {
+	return withLock(dir, name, func(file *disk.File, info disk.Info) error {
 		if info.Pinned() {
 			return errInUse
 		} else if !remove {
 			return nil
 		}
-		return store.Remove(r, dir, name, info)
+		return store.Remove(r, dir, file, name, info)
 	})
 }
 
@@ -105,7 +105,7 @@ func hasPins(cache *disk.File, volume string) bool {
 }
 
 // withLock runs fn while nobody can take name into use, or returns EBUSY.
-func withLock(dir *disk.File, name string, fn func(disk.Info) error) error {
+func withLock(dir *disk.File, name string, fn func(*disk.File, disk.Info) error) error {
 	file, err := dir.Open(name, unix.O_RDONLY)
 	if err != nil {
 		return err
@@ -125,7 +125,7 @@ func withLock(dir *disk.File, name string, fn func(disk.Info) error) error {
 	} else if !named.SameFile(locked) {
 		return errInUse // its owner has just replaced it
 	}
-	return fn(locked)
+	return fn(file, locked)
 }
 
 // isAttached reports whether name is a volume's list of pins, or the companion

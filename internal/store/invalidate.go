@@ -93,9 +93,7 @@ func (v *VolumeDir) deleteLocked(at location) error {
 	}
 	// The lock keeps a culler from deleting, and counting, the same files.
 	file, _, err := openInUse(v.folder, at.path(), unix.O_RDONLY)
-	if err == nil {
-		defer file.Close()
-	} else if !errors.Is(err, fs.ErrNotExist) && !isForeign(err) {
+	if err != nil && !errors.Is(err, fs.ErrNotExist) && !isForeign(err) {
 		return err
 	}
 	freed, err := v.remove(at.companion())
@@ -108,6 +106,9 @@ func (v *VolumeDir) deleteLocked(at location) error {
 		case main.Files == 0: // whoever deleted it may have counted that too
 			err = v.root.Ledger.RequestRecount()
 		}
+	}
+	if file != nil {
+		file.Close() // only this frees the space
 	}
 	v.recordFreed(freed)
 	if err == nil {

@@ -107,7 +107,7 @@ func (c *check) run(ctx context.Context, read func(int64)) error {
 	case !now.SameFile(before) || now.Ctime != before.Ctime, !alone && errors.Is(verdict, store.ErrUnfinished):
 		return errChanging
 	case alone:
-		return firstOf(store.Remove(c.root, c.dir, c.name, now), verdict)
+		return firstOf(store.Remove(c.root, c.dir, file, c.name, now), verdict)
 	case !errors.Is(verdict, store.ErrBad):
 		return verdict
 	}
@@ -115,7 +115,7 @@ func (c *check) run(ctx context.Context, read func(int64)) error {
 	if err := file.SetTimes(time.Time{}, time.Now()); err != nil {
 		return err
 	}
-	return firstOf(errors.Join(store.Remove(c.root, c.dir, c.name, now), c.root.Ledger.RequestRecount()), verdict)
+	return firstOf(errors.Join(store.Remove(c.root, c.dir, file, c.name, now), c.root.Ledger.RequestRecount()), verdict)
 }
 
 func firstOf(failure, verdict error) error {
