@@ -265,7 +265,7 @@ func TestSoakCanFail(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
-			original, err := filepath.Abs("../../internal/blob/" + edits[0])
+			original, err := filepath.Abs("../../internal/store/" + edits[0])
 			tk.Check(t, err)
 			text := string(tk.ReadFile(t, original))
 			for i := 1; i < len(edits); i += 2 {

@@ -46,8 +46,8 @@ func (s *server) FsyncDir(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status 
 func (s *server) readPage(cancel <-chan struct{}, in *fuse.ReadIn, limit int, plus bool) (page []vfs.Listed, status fuse.Status) {
 	d, offset := s.dirs.get(in.Fh), in.Offset
 	if s.openless {
-		var giveBack func(bool)
-		d, giveBack, status = s.borrowedDirs.borrow(in.NodeId, func() (*vfs.Dir, fuse.Status) {
+		var done func(bool)
+		d, done, status = s.sharedDirs.get(in.NodeId, func() (*vfs.Dir, fuse.Status) {
 			if n := s.fs.Node(in.NodeId); n != nil {
 				return n.UnopenedDir(s.running), fuse.OK
 			}
@@ -56,7 +56,7 @@ func (s *server) readPage(cancel <-chan struct{}, in *fuse.ReadIn, limit int, pl
 		if !status.Ok() {
 			return nil, status
 		}
-		defer func() { giveBack(len(page) == 0) }()
+		defer func() { done(len(page) == 0) }()
 	} else if d == nil {
 		return nil, fuse.EBADF
 	}

@@ -18,17 +18,17 @@ import (
 // result is the size that it has taken. The file may have no name, so for that moment it
 // gets one in the top folder, which only this process knows.
 
-// A measurer is the lender of those names.
+// A measurer makes those names.
 type measurer struct {
 	mountpoint, prefix string
-	threads            loneThreads
+	threads            isolatedThreads
 
 	mu    sync.Mutex
 	nodes map[uint64]int // how many measurements of each are under way
 }
 
 func newMeasurer(mountpoint string, quit <-chan struct{}) *measurer {
-	return &measurer{mountpoint: mountpoint, prefix: ".size-" + rand.Text() + "-", threads: startLoneThreads(quit), nodes: map[uint64]int{}}
+	return &measurer{mountpoint: mountpoint, prefix: ".size-" + rand.Text() + "-", threads: startIsolatedThreads(quit), nodes: map[uint64]int{}}
 }
 
 func (m *measurer) count(node uint64, by int) {
@@ -60,11 +60,11 @@ func (m *measurer) Measure(node uint64) (int64, error) {
 	return int64(st.Size), err
 }
 
-// lookUpLent answers the look-up of such a name, and reports false for any other.
-func (s *server) lookUpLent(dir uint64, name string, out *fuse.EntryOut) (fuse.Status, bool) {
+// lookUpTemporary answers the look-up of such a name, and reports false for any other.
+func (s *server) lookUpTemporary(dir uint64, name string, out *fuse.EntryOut) (fuse.Status, bool) {
 	m := s.kernel.measurer
-	number, lent := strings.CutPrefix(name, m.prefix)
-	if !lent || dir != nametree.RootID {
+	number, temporary := strings.CutPrefix(name, m.prefix)
+	if !temporary || dir != nametree.RootID {
 		return 0, false
 	}
 	node, _ := strconv.ParseUint(number, 10, 64)
@@ -74,6 +74,6 @@ func (s *server) lookUpLent(dir uint64, name string, out *fuse.EntryOut) (fuse.S
 	if n == nil || m.nodes[node] == 0 {
 		return fuse.EINVAL, true // not ENOENT, which would leave a name behind
 	}
-	putEntry(out, n.Lend())
+	putEntry(out, n.TemporaryEntry())
 	return fuse.OK, true
 }

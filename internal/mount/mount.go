@@ -200,10 +200,10 @@ func (m *Mount) Close() (unmountErr, commitErr error) {
 	}
 	m.stop()
 	s := m.server
-	for _, h := range slices.AppendSeq(s.borrowedFiles.recall(), maps.Values(s.files.drain())) {
+	for _, h := range slices.AppendSeq(s.sharedFiles.drain(), maps.Values(s.files.drain())) {
 		h.CloseSoon()
 	}
-	for _, d := range slices.AppendSeq(s.borrowedDirs.recall(), maps.Values(s.dirs.drain())) {
+	for _, d := range slices.AppendSeq(s.sharedDirs.drain(), maps.Values(s.dirs.drain())) {
 		d.Close()
 	}
 	if tasks.Wait(s.fs.Close(), closePatience) {

@@ -34,7 +34,7 @@ func (s *server) entry(req request, out *fuse.EntryOut, work func(ctx context.Co
 }
 
 func (s *server) Lookup(cancel <-chan struct{}, h *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	if status, lent := s.lookUpLent(h.NodeId, name, out); lent {
+	if status, temporary := s.lookUpTemporary(h.NodeId, name, out); temporary {
 		return status
 	}
 	return s.entry(newRequest(cancel, h), out, func(ctx context.Context, dir *vfs.Node) (vfs.Entry, error) {

@@ -11,61 +11,61 @@ import (
 
 // A read-only mount of data that does not change has nothing to do at an open. It
 // tells the kernel to send none, so that a warm file costs no request at all.
-// Reads and listings then come without a handle, and get a borrowed one.
+// Reads and listings then come without a handle, and share one for each node.
 
-// borrowLinger is how long a borrowed handle waits for another request.
-const borrowLinger = time.Second
+// sharedLinger is how long a shared handle waits for another request.
+const sharedLinger = time.Second
 
-// A lender keeps one handle for each node that is being read.
-type lender[T vfs.Handle | vfs.Dir] struct {
-	mu    sync.Mutex
-	loans map[uint64]*loan[T]
+// sharedHandles keep one handle for each node that is being read.
+type sharedHandles[T vfs.Handle | vfs.Dir] struct {
+	mu     sync.Mutex
+	byNode map[uint64]*sharedHandle[T]
 }
 
-type loan[T vfs.Handle | vfs.Dir] struct {
+type sharedHandle[T vfs.Handle | vfs.Dir] struct {
 	handle *T
 	users  int
 	idle   *time.Timer
 }
 
-// borrow returns a node's handle, which it opens if need be. giveBack says whether
+// get returns a node's handle, which it opens if need be. done says whether
 // the handle has been read to its end.
-func (l *lender[T]) borrow(node uint64, open func() (*T, fuse.Status), release func(*T)) (_ *T, giveBack func(finished bool), _ fuse.Status) {
+func (l *sharedHandles[T]) get(node uint64, open func() (*T, fuse.Status), release func(*T)) (_ *T, done func(finished bool), _ fuse.Status) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.loans[node] == nil {
+	if l.byNode[node] == nil {
 		l.mu.Unlock()
 		h, status := open()
 		if l.mu.Lock(); !status.Ok() {
 			return nil, nil, status
 		}
-		if l.loans == nil {
-			l.loans = map[uint64]*loan[T]{}
+		if l.byNode == nil {
+			l.byNode = map[uint64]*sharedHandle[T]{}
 		}
-		if l.loans[node] == nil {
-			l.loans[node] = &loan[T]{handle: h}
+		if l.byNode[node] == nil {
+			l.byNode[node] = &sharedHandle[T]{handle: h}
 		} else {
 			release(h)
 		}
 	}
-	lent := l.loans[node]
-	lent.users++
+	shared := l.byNode[node]
+	shared.users++
 	endLocked := func() {
-		if lent.users == 0 && l.loans[node] == lent {
-			delete(l.loans, node)
-			release(lent.handle)
+		if shared.users == 0 && l.byNode[node] == shared {
+			delete(l.byNode, node)
+			release(shared.handle)
 		}
 	}
-	return lent.handle, func(finished bool) {
+	return shared.handle, func(finished bool) {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		switch lent.users--; {
+		switch shared.users--; {
 		case finished:
 			endLocked()
-		case lent.idle != nil:
-			lent.idle.Reset(borrowLinger)
+		case shared.idle != nil:
+			shared.idle.Reset(sharedLinger)
 		default:
-			lent.idle = time.AfterFunc(borrowLinger, func() {
+			shared.idle = time.AfterFunc(sharedLinger, func() {
 				l.mu.Lock()
 				defer l.mu.Unlock()
 				endLocked()
@@ -74,13 +74,13 @@ func (l *lender[T]) borrow(node uint64, open func() (*T, fuse.Status), release f
 	}, fuse.OK
 }
 
-// recall takes all the handles back.
-func (l *lender[T]) recall() (handles []*T) {
+// drain removes and returns all the handles.
+func (l *sharedHandles[T]) drain() (handles []*T) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, lent := range l.loans {
-		handles = append(handles, lent.handle)
+	for _, shared := range l.byNode {
+		handles = append(handles, shared.handle)
 	}
-	clear(l.loans)
+	clear(l.byNode)
 	return handles
 }

@@ -23,15 +23,15 @@ func (s *server) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 	req.unsignalled = in.Flags&unix.O_DIRECT != 0
 	h := s.handle(in.Fh)
 	if s.openless {
-		var giveBack func(finished bool)
+		var done func(finished bool)
 		var status fuse.Status
-		h, giveBack, status = s.borrowedFiles.borrow(req.node, func() (*vfs.Handle, fuse.Status) {
+		h, done, status = s.sharedFiles.get(req.node, func() (*vfs.Handle, fuse.Status) {
 			return ask(s, req, func(ctx context.Context, n *vfs.Node) (*vfs.Handle, error) { return n.Unopened(ctx) }, (*vfs.Handle).Close)
 		}, (*vfs.Handle).CloseSoon)
 		if !status.Ok() {
 			return nil, status
 		}
-		defer giveBack(off == 0 && int64(len(buf)) >= h.Content().Size())
+		defer done(off == 0 && int64(len(buf)) >= h.Content().Size())
 	} else if h == nil {
 		return nil, fuse.EBADF
 	}

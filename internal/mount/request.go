@@ -18,8 +18,8 @@ import (
 const (
 	// deathPoll is how often a caller that got a signal is checked for being killed.
 	deathPoll = 50 * time.Millisecond
-	// strangerPatience is how long one that we cannot see waits after a signal.
-	strangerPatience = 5 * time.Second
+	// unknownPIDPatience is how long one that we cannot see waits after a signal.
+	unknownPIDPatience = 5 * time.Second
 	// maxAsking bounds the threads that a hung source can hold.
 	maxAsking = 2048
 )
@@ -126,7 +126,7 @@ func (s *server) abandoned(req *request) bool {
 	dying, visible := s.callers.isDying(req.caller.Pid)
 	// A caller in another PID namespace may be alive, and repeat its call.
 	return s.running.Err() != nil || dying ||
-		!visible && !req.unsignalled && slices.Contains(repeatable, req.opcode) && time.Since(req.since) > strangerPatience
+		!visible && !req.unsignalled && slices.Contains(repeatable, req.opcode) && time.Since(req.since) > unknownPIDPatience
 }
 
 // repeatable are the opcodes that change nothing: LOOKUP, GETATTR, READLINK,

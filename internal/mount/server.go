@@ -24,10 +24,10 @@ type server struct {
 
 	files handleTable[vfs.Handle]
 	dirs  handleTable[vfs.Dir]
-	// With openless the kernel sends no opens, and requests borrow their handles.
-	openless      bool
-	borrowedFiles lender[vfs.Handle]
-	borrowedDirs  lender[vfs.Dir]
+	// With openless the kernel sends no opens, and requests share handles.
+	openless    bool
+	sharedFiles sharedHandles[vfs.Handle]
+	sharedDirs  sharedHandles[vfs.Dir]
 }
 
 func (s *server) String() string { return mountpoint.Subtype }

@@ -16,28 +16,28 @@ import (
 const (
 	// The threads are all made at the start. Later, to close their copies of the source's
 	// descriptors would flush those, and could swallow an error.
-	loneThreadCount = 8
-	// loneThreadPatience is how long a call waits for one, in case all are behind hung reads.
-	loneThreadPatience = 100 * time.Millisecond
+	isolatedThreadCount = 8
+	// isolatedThreadPatience is how long a call waits for one, in case all are behind hung reads.
+	isolatedThreadPatience = 100 * time.Millisecond
 )
 
-// loneThreads takes calls for those threads. Closing quit ends them.
-type loneThreads struct {
+// isolatedThreads takes calls for those threads. Closing quit ends them.
+type isolatedThreads struct {
 	calls chan func()
 	quit  <-chan struct{}
 }
 
-// startLoneThreads must be called before /dev/fuse is opened.
-func startLoneThreads(quit <-chan struct{}) loneThreads {
-	t, ready := loneThreads{make(chan func()), quit}, make(chan struct{})
-	for range loneThreadCount {
+// startIsolatedThreads must be called before /dev/fuse is opened.
+func startIsolatedThreads(quit <-chan struct{}) isolatedThreads {
+	t, ready := isolatedThreads{make(chan func()), quit}, make(chan struct{})
+	for range isolatedThreadCount {
 		go t.serve(ready)
 		<-ready
 	}
 	return t
 }
 
-func (t loneThreads) serve(ready chan<- struct{}) {
+func (t isolatedThreads) serve(ready chan<- struct{}) {
 	runtime.LockOSThread() // and so the thread ends with the goroutine
 	if unix.Gettid() == os.Getpid() {
 		// /proc/self/fd shows this thread's table. While we hold it, the next try gets another.
@@ -86,12 +86,12 @@ func leaveDescriptors() {
 }
 
 // run makes a system call that uses no descriptor.
-func (t loneThreads) run(call func() error) error {
+func (t isolatedThreads) run(call func() error) error {
 	done := make(chan error, 1)
 	select {
 	case t.calls <- func() { done <- call() }:
 		return <-done
-	case <-time.After(loneThreadPatience):
+	case <-time.After(isolatedThreadPatience):
 		return call()
 	}
 }

@@ -128,10 +128,10 @@ func (a Attr) Settles(seen time.Time) time.Time {
 	return seen.Add(tick - min(max(seen.Sub(changed), 0), tick))
 }
 
-// A Sighting is what the source has said of a file.
-type Sighting struct {
+// An Observation is what the source has said of a file.
+type Observation struct {
 	Attr
-	// Stamp orders sightings and our own changes. It is taken before the source is
+	// Stamp orders observations and our own changes. It is taken before the source is
 	// asked, so that a slow answer never overrules a newer one.
 	Stamp uint64
 	At    time.Time // when the source was asked

@@ -27,7 +27,7 @@ func (f *File) lookAt(ctx context.Context, find func() (source.Object, error), f
 	}
 	defer source.Release(o)
 	seen, err := f.files.Stat(ctx, o, source.Fresh)
-	look := &Look{Sighting: seen, Object: o}
+	look := &Look{Observation: seen, Object: o}
 	defer look.Close()
 	return err == nil && fn(look)
 }
@@ -35,8 +35,8 @@ func (f *File) lookAt(ctx context.Context, find func() (source.Object, error), f
 // Alter carries out a, and keeps the file's cached data though its version changes.
 // Apply may call the Alter or the Unlink of one other file, whose name the caller is moving too.
 func (f *File) Alter(ctx context.Context, a Alteration) error {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	vouched := f.version.IsRegular() && (f.version.Size > 0 || f.open != nil) &&
 		f.lookAt(ctx, a.Before, func(look *Look) bool { return f.observe(ctx, look) })
 	before := f.version.Attr
@@ -57,7 +57,7 @@ func (f *File) Alter(ctx context.Context, a Alteration) error {
 		if !vouched || !mayBeUntouched(before, look.Attr, a.SetsMtime) {
 			return f.observe(ctx, look)
 		}
-		f.keepData(look.Sighting, a.SetsMtime)
+		f.keepData(look.Observation, a.SetsMtime)
 		return true
 	})
 	return nil
@@ -73,7 +73,7 @@ func mayBeUntouched(before, after source.Attr, setsMtime bool) bool {
 }
 
 // keepData makes the cached data that of a version with the same content.
-func (f *File) keepData(seen source.Sighting, setsMtime bool) {
+func (f *File) keepData(seen source.Observation, setsMtime bool) {
 	version := content.Version{Attr: seen.Attr, Settles: f.version.Settles}
 	if setsMtime && seen.Coarse() {
 		version = content.Seen(seen.Attr)
@@ -96,8 +96,8 @@ const lingerLimit = time.Second
 // Unlink calls remove, which takes the file's last name, at path. It reports whether
 // the source may have hidden the file instead, which keeps its folder from being empty.
 func (f *File) Unlink(path string, remove func() error) (hidden bool, _ error) {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if hidden = f.open != nil; f.closing != nil {
 		hidden = true
 		tasks.Wait(f.closing, lingerLimit)

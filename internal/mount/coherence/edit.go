@@ -19,7 +19,7 @@ const (
 	streamPause = 50 * time.Millisecond
 )
 
-// edits is what a run of our own changes keeps track of. The turn guards it.
+// edits is what a run of our own changes keeps track of. File.change guards it.
 type edits struct {
 	base   source.Attr // the version before them
 	own    bool        // we have written every byte
@@ -76,8 +76,8 @@ func (f *File) edit(ctx context.Context, e edit) error {
 		f.settle(ctx)
 	} else if open := f.open; run.pause == nil {
 		run.pause = time.AfterFunc(streamPause, func() {
-			f.turn.Lock()
-			defer f.turn.Unlock()
+			f.change.Lock()
+			defer f.change.Unlock()
 			if f.open == open {
 				f.settle(context.WithoutCancel(ctx))
 			}
@@ -120,7 +120,7 @@ func (f *File) follow(done effect, blind bool) {
 	}
 	f.mu.Unlock()
 	if done.unknown {
-		f.host.Astray()
+		f.host.PagesSuspect()
 	}
 }
 
@@ -160,10 +160,10 @@ func (f *File) commit(ctx context.Context, via source.Object) {
 	}
 }
 
-// inTurn runs work under the turn, if u is open for writing.
-func (u *Use) inTurn(work func(f *File) error) error {
-	u.file.turn.Lock()
-	defer u.file.turn.Unlock()
+// whileWritable runs work under File.change, if u is open for writing.
+func (u *Use) whileWritable(work func(f *File) error) error {
+	u.file.change.Lock()
+	defer u.file.change.Unlock()
 	if u.closed || u.writer == nil {
 		return unix.EBADF
 	}
@@ -176,7 +176,7 @@ func (u *Use) Write(ctx context.Context, data []byte, off int64, appending bool)
 	if appending {
 		u.awaitEarlierPieces(off)
 	}
-	err := u.inTurn(func(f *File) error {
+	err := u.whileWritable(func(f *File) error {
 		return f.edit(ctx, edit{via: u.writer, appends: off == f.version.Size, fromStart: off == 0, apply: func() (done effect, err error) {
 			if done.off = off; appending {
 				n, done.off, err = u.writer.File.Append(ctx, data)
@@ -184,7 +184,7 @@ func (u *Use) Write(ctx context.Context, data []byte, off int64, appending bool)
 				n, err = u.writer.File.WriteAt(ctx, data, off)
 			}
 			if n > 0 {
-				f.withView(func(v *view) { v.extended(off + int64(n)) })
+				f.withView(func(v *kernelView) { v.extended(off + int64(n)) })
 			}
 			done.data, done.unknown = data[:n], err != nil || done.off != off
 			return done, err
@@ -202,9 +202,9 @@ func (u *Use) awaitEarlierPieces(off int64) {
 	f := u.file
 	for last, since := int64(-1), time.Now(); time.Since(since) < piecePatience; time.Sleep(200 * time.Microsecond) {
 		var most int64
-		f.turn.Lock()
-		f.withView(func(v *view) { most = v.most })
-		if f.turn.Unlock(); off <= most {
+		f.change.Lock()
+		f.withView(func(v *kernelView) { most = v.most })
+		if f.change.Unlock(); off <= most {
 			return
 		} else if most != last {
 			last, since = most, time.Now()
@@ -214,13 +214,13 @@ func (u *Use) awaitEarlierPieces(off int64) {
 
 // Allocate is fallocate(2).
 func (u *Use) Allocate(ctx context.Context, mode uint32, off, length int64) error {
-	return u.inTurn(func(f *File) error {
+	return u.whileWritable(func(f *File) error {
 		return f.edit(ctx, edit{via: u.writer, apply: func() (effect, error) {
 			size := f.version.Size
 			err := u.writer.File.Allocate(ctx, mode, off, length)
 			if err == nil && mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
 				size = max(size, off+length)
-				f.withView(func(v *view) { v.extended(off + length) })
+				f.withView(func(v *kernelView) { v.extended(off + length) })
 			}
 			refused := errors.Is(err, unix.EOPNOTSUPP)
 			return effect{size: &size, unknown: !refused && (err != nil || mode&^unix.FALLOC_FL_KEEP_SIZE != 0)}, err
@@ -230,13 +230,13 @@ func (u *Use) Allocate(ctx context.Context, mode uint32, off, length int64) erro
 
 // Truncate sets the size.
 func (u *Use) Truncate(ctx context.Context, size int64) error {
-	return u.inTurn(func(f *File) error { return f.truncate(ctx, u.writer, size) })
+	return u.whileWritable(func(f *File) error { return f.truncate(ctx, u.writer, size) })
 }
 
 // Truncate sets the size of the file that look shows, which need not be open.
 func (f *File) Truncate(ctx context.Context, look *Look, size int64) error {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if f.state == Backed {
 		f.freeze()
 	}
@@ -251,7 +251,7 @@ func (f *File) Truncate(ctx context.Context, look *Look, size int64) error {
 		f.freeze()
 		return ErrAnother
 	} else if look.read != nil {
-		f.open.content.Lend(look.read)
+		f.open.content.OfferUnproven(look.read)
 	}
 	err := f.truncate(ctx, look.Object, size)
 	f.commit(ctx, nil)
@@ -264,19 +264,19 @@ func (f *File) truncate(ctx context.Context, via source.Object, size int64) erro
 		if err := via.SetAttr(ctx, source.Change{Size: &size}); err != nil {
 			return effect{size: new(f.version.Size), unknown: !errors.Is(err, unix.EACCES) && !errors.Is(err, unix.EPERM)}, err
 		}
-		f.withView(func(v *view) { v.resized(size) })
+		f.withView(func(v *kernelView) { v.resized(size) })
 		return effect{size: &size}, nil
 	}})
 }
 
 // Flush is what a close of one of the use's descriptors does.
 func (u *Use) Flush(ctx context.Context) error {
-	return u.inTurn(func(*File) error { return u.flushed(ctx, u.writer.File.Flush(ctx)) })
+	return u.whileWritable(func(*File) error { return u.flushed(ctx, u.writer.File.Flush(ctx)) })
 }
 
 // Sync is fsync(2).
 func (u *Use) Sync(ctx context.Context, dataOnly bool) error {
-	return u.inTurn(func(*File) error { return u.flushed(ctx, u.writer.Sync(ctx, dataOnly)) })
+	return u.whileWritable(func(*File) error { return u.flushed(ctx, u.writer.Sync(ctx, dataOnly)) })
 }
 
 // flushed follows a flush or sync that gave err, and returns that.

@@ -6,9 +6,9 @@
 // calls neither the kernel nor the name tree. What the kernel must do to catch up
 // is a value, [Catchup], that its user carries out.
 //
-// A File has two locks. The turn is held across calls to the source, by whatever
+// A File has two locks. File.change is held across calls to the source, by whatever
 // changes the state. It is never held while waiting for the kernel, a fetch or a
-// route. The small lock guards what is read without a turn, and is taken last.
+// path lock. File.mu guards what is read without that, and is taken last.
 package coherence
 
 import (
@@ -35,11 +35,13 @@ func NewFiles(contents *content.Files) *Files { return &Files{contents: contents
 // Stamp returns a number that is higher than all before it.
 func (fs *Files) Stamp() uint64 { return fs.clock.Add(1) }
 
-// Asking starts a sighting. Call it before asking the source.
-func (fs *Files) Asking() source.Sighting { return source.Sighting{Stamp: fs.Stamp(), At: time.Now()} }
+// Asking starts an observation. Call it before asking the source.
+func (fs *Files) Asking() source.Observation {
+	return source.Observation{Stamp: fs.Stamp(), At: time.Now()}
+}
 
 // Stat asks for the attributes of o.
-func (fs *Files) Stat(ctx context.Context, o source.Object, freshness source.Freshness) (seen source.Sighting, err error) {
+func (fs *Files) Stat(ctx context.Context, o source.Object, freshness source.Freshness) (seen source.Observation, err error) {
 	seen = fs.Asking()
 	seen.Attr, err = o.Stat(ctx, freshness)
 	return seen, err
@@ -56,9 +58,9 @@ type Host interface {
 	Connect(ctx context.Context) error
 	// Changed says that the attributes are no longer old. It must not block.
 	Changed(old, now source.Attr)
-	// Astray says that the kernel's pages may not show what a change of ours did. It
+	// PagesSuspect says that the kernel's pages may not show what a change of ours did. It
 	// must not block.
-	Astray()
+	PagesSuspect()
 	// Retire takes all the names from a file that has frozen. It must not block.
 	Retire()
 }
@@ -68,7 +70,7 @@ type File struct {
 	files *Files
 	host  Host
 
-	turn    sync.Mutex      // guards the next four; writing the next three after them takes both locks
+	change  sync.Mutex      // guards the next four; writing the next three after them takes both locks
 	racy    bool            // it was opened before version had settled
 	cached  string          // the path that its data was last cached under
 	moved   uint64          // the last move of a folder that cached has been cleared for
@@ -78,13 +80,13 @@ type File struct {
 	state   State
 	version content.Version
 	open    *opened // nil unless it is in use
-	stamp   uint64  // of the last sighting, or of our last change
+	stamp   uint64  // of the last observation, or of our last change
 	seen    time.Time
 	holds   []*source.Shared // descriptors on it, besides the one that fetches use; writers first
-	kernel  view
+	kernel  kernelView
 }
 
-// opened is what a file has while it is in use. The turn guards it.
+// opened is what a file has while it is in use. File.change guards it.
 type opened struct {
 	content       *content.File
 	stored        bool // the filter lets its data be stored
@@ -94,7 +96,7 @@ type opened struct {
 }
 
 // Init makes f the file that was seen.
-func (f *File) Init(files *Files, host Host, seen source.Sighting) {
+func (f *File) Init(files *Files, host Host, seen source.Observation) {
 	f.files, f.host, f.state = files, host, Closed
 	f.version, f.stamp, f.seen = content.Seen(seen.Attr), seen.Stamp, seen.At
 }
@@ -181,8 +183,8 @@ func (f *File) isHeldLocked() bool {
 
 // Nameless follows another client's taking of the file's last name.
 func (f *File) Nameless() {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if f.open != nil && f.version.ByName() {
 		f.freeze() // its descriptors would show the file that has the name now
 	} else if f.open != nil {
@@ -192,8 +194,8 @@ func (f *File) Nameless() {
 
 // Freeze makes the file Frozen.
 func (f *File) Freeze() {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	f.freeze()
 }
 
@@ -210,8 +212,8 @@ func (f *File) freeze() {
 // Evict drops the file's data, unless that has changes of ours, and all trust in
 // what the kernel holds. A file that the kernel reads by itself is frozen instead.
 func (f *File) Evict() {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	f.mu.Lock()
 	f.seen = time.Time{}
 	f.kernel.pages++

@@ -57,7 +57,7 @@ func (f *File) Recognizes(attr source.Attr) bool {
 	return attr.Stable() || f.isHeldLocked() || attr.HasOtherNames() && f.open == nil || old.Size == attr.Size && old.Mtime == attr.Mtime
 }
 
-// isSame reports whether look shows this file. The caller holds the turn.
+// isSame reports whether look shows this file. The caller holds File.change.
 func (f *File) isSame(ctx context.Context, look *Look) bool {
 	old := f.version.Attr
 	switch {

@@ -13,7 +13,7 @@ import (
 // A Look is what the server itself has shown under one of a file's names, with
 // the means to look closer. Close it.
 type Look struct {
-	source.Sighting
+	source.Observation
 	// Object is what was seen. It may be nil if the file is not in use.
 	Object source.Object
 
@@ -25,8 +25,8 @@ type Look struct {
 
 // Opened returns the look at a file that has been opened with flags since the
 // time opened. The caller still closes the file.
-func Opened(seen source.Sighting, file *source.Shared, flags int, opened time.Time) *Look {
-	look := &Look{Sighting: seen, Object: file, opens: true, opened: opened}
+func Opened(seen source.Observation, file *source.Shared, flags int, opened time.Time) *Look {
+	look := &Look{Observation: seen, Object: file, opens: true, opened: opened}
 	if reads(flags) {
 		look.read = file
 	}
@@ -67,15 +67,15 @@ func (f *File) Matches(attr source.Attr) bool {
 // Observe brings the file up to date with look. It reports false if that shows
 // another file, and the name is then no longer this one's.
 func (f *File) Observe(ctx context.Context, look *Look) bool {
-	if f.confirms(look.Sighting) { // most looks need not wait behind a write
+	if f.confirms(look.Observation) { // most looks need not wait behind a write
 		return true
 	}
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	return f.observe(ctx, look)
 }
 
-func (f *File) confirms(seen source.Sighting) bool {
+func (f *File) confirms(seen source.Observation) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	same := seen.Attr == f.version.Attr && !f.state.unseen() && f.state != Frozen
@@ -85,20 +85,20 @@ func (f *File) confirms(seen source.Sighting) bool {
 	return same
 }
 
-func (f *File) recordLocked(seen source.Sighting) {
+func (f *File) recordLocked(seen source.Observation) {
 	if seen.Stamp > f.stamp {
 		f.stamp, f.seen = seen.Stamp, seen.At
 	}
 }
 
-func (f *File) knowsBetter(seen source.Sighting) bool {
+func (f *File) knowsBetter(seen source.Observation) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return seen.Stamp < f.stamp
 }
 
 func (f *File) observe(ctx context.Context, look *Look) bool {
-	if f.knowsBetter(look.Sighting) {
+	if f.knowsBetter(look.Observation) {
 		if !look.opens {
 			return f.Resembles(look.Attr)
 		}
@@ -108,7 +108,7 @@ func (f *File) observe(ctx context.Context, look *Look) bool {
 			if err != nil {
 				return false
 			}
-			look.Sighting = seen
+			look.Observation = seen
 		}
 	}
 	if !f.isSame(ctx, look) {
@@ -125,13 +125,13 @@ func (f *File) take(ctx context.Context, look *Look) bool {
 		f.freeze()
 		return false
 	}
-	f.accept(look.Sighting)
+	f.accept(look.Observation)
 	switch {
 	case f.open == nil || look.read == nil:
 	case unchanged && look.opens:
 		f.open.content.Offer(look.read, look.opened)
 	default:
-		f.open.content.Lend(look.read)
+		f.open.content.OfferUnproven(look.read)
 	}
 	return true
 }
@@ -168,10 +168,10 @@ func (f *File) Refresh(ctx context.Context) (asked bool, _ error) {
 	if err != nil || f.confirms(seen) {
 		return true, err
 	}
-	look := &Look{Sighting: seen, Object: held}
+	look := &Look{Observation: seen, Object: held}
 	defer look.Close()
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if f.state != Frozen && !f.knowsBetter(seen) {
 		f.take(ctx, look)
 	}
@@ -180,7 +180,7 @@ func (f *File) Refresh(ctx context.Context) (asked bool, _ error) {
 
 // accept takes seen, which is known to be of this file, for the truth. The first
 // after a change of ours is put down to that change, if the size fits.
-func (f *File) accept(seen source.Sighting) {
+func (f *File) accept(seen source.Observation) {
 	switch {
 	case f.state == Frozen:
 	case !f.state.unseen() || seen.Size != f.version.Size:
@@ -198,7 +198,7 @@ func (f *File) accept(seen source.Sighting) {
 }
 
 // adopt takes seen for the truth, whoever has changed the file.
-func (f *File) adopt(seen source.Sighting) {
+func (f *File) adopt(seen source.Observation) {
 	old := f.version.Attr
 	version := content.Version{Attr: seen.Attr, Settles: f.version.Settles}
 	changed := !old.SameVersion(seen.Attr) || f.state.unseen()
@@ -238,7 +238,7 @@ func (f *File) dropData(version content.Version) {
 	f.open.content.Adopt(version)
 }
 
-func (f *File) setVersion(version content.Version, seen source.Sighting) {
+func (f *File) setVersion(version content.Version, seen source.Observation) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.version = version

@@ -58,7 +58,7 @@ var lifecycle = statemachine.Define("file", Closed, []statemachine.Rule[State, e
 	{Event: evFreeze, From: []State{Closed, Clean, Backed, Edited, Followed, Lost}, To: Frozen},
 })
 
-// fire applies an event that the state allows. The caller holds the turn.
+// fire applies an event that the state allows. The caller holds File.change.
 func (f *File) fire(e event) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -27,7 +27,7 @@ type Use struct {
 	content *content.File
 	reads   bool
 	writer  *source.Shared // nil if it only reads
-	closed  bool           // guarded by the turn
+	closed  bool           // guarded by File.change
 }
 
 // Content returns the file's data, which can be read with no lock.
@@ -38,8 +38,8 @@ func (u *Use) Writes() bool { return u.writer != nil }
 
 // Open starts a use of the file that look has opened with flags.
 func (f *File) Open(ctx context.Context, look *Look, flags int) (*Use, error) {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if f.state == Backed && writes(flags) { // a shared mapping would write to the blob
 		f.freeze()
 	}
@@ -58,7 +58,7 @@ func (f *File) Open(ctx context.Context, look *Look, flags int) (*Use, error) {
 	case before.SameVersion(look.Attr):
 		f.open.content.Offer(look.read, look.opened)
 	default:
-		f.open.content.Lend(look.read)
+		f.open.content.OfferUnproven(look.read)
 	}
 	var writer *source.Shared
 	if writes(flags) {
@@ -70,15 +70,15 @@ func (f *File) Open(ctx context.Context, look *Look, flags int) (*Use, error) {
 // Connect gives the file's readers the descriptor of look, and reports whether
 // that is on this file.
 func (f *File) Connect(ctx context.Context, look *Look) bool {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	return f.observe(ctx, look)
 }
 
 // NeedsConnect reports whether the file has readers who have only the cache.
 func (f *File) NeedsConnect() bool {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if f.open == nil || f.open.readers == 0 || f.state == Frozen {
 		return false
 	}
@@ -89,7 +89,7 @@ func (f *File) NeedsConnect() bool {
 // OpenCached starts a use for reading without asking the source, if all the data is
 // cached or a descriptor is held. If not, it returns what orElse does.
 func (f *File) OpenCached(ctx context.Context, orElse func() (*Use, error)) (*Use, error) {
-	f.turn.Lock()
+	f.change.Lock()
 	var use *Use
 	if f.state != Frozen && f.openContent() == nil {
 		if f.isAtHand(ctx) {
@@ -99,7 +99,7 @@ func (f *File) OpenCached(ctx context.Context, orElse func() (*Use, error)) (*Us
 			f.closeIfUnused()
 		}
 	}
-	if f.turn.Unlock(); use == nil {
+	if f.change.Unlock(); use == nil {
 		return orElse()
 	}
 	return use, nil
@@ -113,8 +113,8 @@ func (f *File) isAtHand(ctx context.Context) bool {
 // OpenHeld starts a use with what other uses have, for a file that cannot be
 // opened at the source any more.
 func (f *File) OpenHeld(ctx context.Context, flags int) (*Use, error) {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if f.open == nil || reads(flags) && !f.isAtHand(ctx) {
 		return nil, ErrNotAtHand
 	}
@@ -143,8 +143,8 @@ func (f *File) attach(flags int, writer *source.Shared) *Use {
 
 // DropIfRacy drops what was read while the file could change unnoticed.
 func (f *File) DropIfRacy() {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if f.open != nil {
 		f.dropIfRacy()
 	}
@@ -162,16 +162,16 @@ func (f *File) dropIfRacy() {
 
 // WasCached reports whether the file has been opened since the mount came to know it.
 func (f *File) WasCached() bool {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	return f.cached != ""
 }
 
 // Key returns the path that the file's data is cached under, or "" if it has no
 // name. Hard links share one copy.
 func (f *File) Key() string {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	return f.key()
 }
 
@@ -188,8 +188,8 @@ func (f *File) key() string {
 
 // Stored returns how many bytes of the file an open would find in the cache, and whether it is pinned.
 func (f *File) Stored() (bytes int64, pinned bool, _ error) {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	key := f.key()
 	if f.open == nil {
 		f.clearIfMoved(key)
@@ -250,24 +250,24 @@ func (f *File) closeIfUnused() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.open = nil; abandoned {
-		f.version.Ctime, f.seen = source.Time{Sec: -1, Nsec: 1}, time.Time{} // no sighting is of this version
+		f.version.Ctime, f.seen = source.Time{Sec: -1, Nsec: 1}, time.Time{} // no observation is of this version
 	}
 }
 
 // Close ends the use. It flushes what the pages of a mapping have brought since
 // the last flush, and returns the error of that.
 func (u *Use) Close(ctx context.Context) error {
-	u.file.turn.Lock()
-	defer u.file.turn.Unlock()
+	u.file.change.Lock()
+	defer u.file.change.Unlock()
 	return u.close(ctx)
 }
 
 // TryClose is Close if that need not wait, and reports whether it was.
 func (u *Use) TryClose() bool {
-	if u.writer != nil || !u.file.turn.TryLock() {
+	if u.writer != nil || !u.file.change.TryLock() {
 		return false
 	}
-	defer u.file.turn.Unlock()
+	defer u.file.change.Unlock()
 	return u.close(context.Background()) == nil
 }
 
@@ -295,8 +295,8 @@ func (u *Use) close(ctx context.Context) (err error) {
 // is then Backed, and freezes at any change, until [File.Unback].
 func (u *Use) Back(ctx context.Context) (store.BackingRef, bool) {
 	f := u.file
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if f.state != Clean || f.racy || len(f.open.writers) > 0 {
 		return store.BackingRef{}, false
 	}
@@ -314,8 +314,8 @@ func (u *Use) Back(ctx context.Context) (store.BackingRef, bool) {
 
 // Unback ends a [Use.Back], before the last use is closed.
 func (f *File) Unback() {
-	f.turn.Lock()
-	defer f.turn.Unlock()
+	f.change.Lock()
+	defer f.change.Unlock()
 	if f.state == Backed {
 		f.fire(evUnback)
 	}

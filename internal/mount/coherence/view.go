@@ -12,8 +12,8 @@ import (
 // without asking. So we never take a reply to have been applied. We keep bounds on the
 // size that the kernel may have, and only a measurement narrows them.
 
-// A view is what the kernel may hold of a file. File.mu guards it.
-type view struct {
+// A kernelView is what the kernel may hold of a file. File.mu guards it.
+type kernelView struct {
 	told        bool
 	least, most int64 // bounds on the size
 
@@ -27,14 +27,14 @@ type view struct {
 	forced   int64  // that size
 }
 
-func (f *File) withView(fn func(*view)) {
+func (f *File) withView(fn func(*kernelView)) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	fn(&f.kernel)
 }
 
 // changed follows a change at the source. A read may cut the kernel's size down to the new one.
-func (v *view) changed(size int64, content bool) {
+func (v *kernelView) changed(size int64, content bool) {
 	v.least = min(v.least, size)
 	if v.changes++; content {
 		v.pages++
@@ -42,10 +42,10 @@ func (v *view) changed(size int64, content bool) {
 }
 
 // extended follows a write that the kernel takes to have ended at end.
-func (v *view) extended(end int64) { v.least, v.most = max(v.least, end), max(v.most, end) }
+func (v *kernelView) extended(end int64) { v.least, v.most = max(v.least, end), max(v.most, end) }
 
 // resized follows a truncation, which the kernel applies in any case.
-func (v *view) resized(size int64) { v.least, v.most = size, size }
+func (v *kernelView) resized(size int64) { v.least, v.most = size, size }
 
 // Tell returns the attributes for a reply, and how long ago the source was asked for them.
 func (f *File) Tell() (attr source.Attr, age time.Duration) {
@@ -53,7 +53,7 @@ func (f *File) Tell() (attr source.Attr, age time.Duration) {
 	defer f.mu.Unlock()
 	v, size := &f.kernel, f.version.Size
 	if !v.told {
-		*v = view{told: true, least: size}
+		*v = kernelView{told: true, least: size}
 	}
 	v.least, v.most = min(v.least, size), max(v.most, size)
 	return f.version.Attr, time.Since(f.seen)
@@ -64,23 +64,23 @@ const forceTime = time.Second
 
 // Forced follows a Tell whose size the kernel takes even if a later reply has overtaken it.
 func (f *File) Forced(size int64) {
-	f.withView(func(v *view) { v.forced, v.forcedAt = size, time.Now().UnixNano() })
+	f.withView(func(v *kernelView) { v.forced, v.forcedAt = size, time.Now().UnixNano() })
 }
 
 // Emptying notes that an open with O_TRUNC is about to return. The kernel then sets its size
 // to 0, whatever has been written meanwhile. Call Emptied once the open has surely returned.
-func (f *File) Emptying() { f.withView(func(v *view) { v.emptying++ }) }
+func (f *File) Emptying() { f.withView(func(v *kernelView) { v.emptying++ }) }
 
 // Emptied ends an Emptying.
-func (f *File) Emptied() { f.withView(func(v *view) { v.emptying, v.least = v.emptying-1, 0 }) }
+func (f *File) Emptied() { f.withView(func(v *kernelView) { v.emptying, v.least = v.emptying-1, 0 }) }
 
 // EndedAt notes that a read into the kernel's pages has come up short at end. The
 // kernel may take that for the size.
-func (f *File) EndedAt(end int64) { f.withView(func(v *view) { v.least = min(v.least, end) }) }
+func (f *File) EndedAt(end int64) { f.withView(func(v *kernelView) { v.least = min(v.least, end) }) }
 
 // Unsure notes that the kernel may know nothing of a change that we made for it.
 func (f *File) Unsure() {
-	f.withView(func(v *view) {
+	f.withView(func(v *kernelView) {
 		v.changed(0, true)
 		v.most = math.MaxInt64
 	})
@@ -121,18 +121,18 @@ func later(a, b uint32) uint32 {
 
 // AttrsDropped notes that c.DropAttrs is done.
 func (f *File) AttrsDropped(c Catchup) {
-	f.withView(func(v *view) { v.noticed = later(v.noticed, c.changes) })
+	f.withView(func(v *kernelView) { v.noticed = later(v.noticed, c.changes) })
 }
 
 // PagesDropped notes that c.DropPages is done.
 func (f *File) PagesDropped(c Catchup) {
-	f.withView(func(v *view) { v.dropped = later(v.dropped, c.pages) })
+	f.withView(func(v *kernelView) { v.dropped = later(v.dropped, c.pages) })
 }
 
 // Measured notes that c.Resize is done, and has shown the kernel to have size. It reports
 // whether that is the size of c. If the file has not changed since, that settles it.
 func (f *File) Measured(c Catchup, size int64) bool {
-	f.withView(func(v *view) {
+	f.withView(func(v *kernelView) {
 		mayBeUndone := v.forced != size && time.Since(time.Unix(0, v.forcedAt)) < forceTime
 		if size == c.Size && v.changes == c.changes && v.edits == c.edits && !mayBeUndone {
 			v.resized(size)

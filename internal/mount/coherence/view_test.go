@@ -25,7 +25,7 @@ func attrOf(numbering source.Numbering, ino uint64, size int64) source.Attr {
 	return source.Attr{ID: source.ID{Ino: ino}, Numbering: numbering, Mode: unix.S_IFREG, Nlink: 1, Size: size, Mtime: source.Time{Sec: size, Nsec: 1}}
 }
 
-func (fs *Files) sighting(attr source.Attr) source.Sighting {
+func (fs *Files) observation(attr source.Attr) source.Observation {
 	seen := fs.Asking()
 	seen.Attr = attr
 	return seen
@@ -33,18 +33,18 @@ func (fs *Files) sighting(attr source.Attr) source.Sighting {
 
 func closedFile(attr source.Attr) *File {
 	f, files := new(File), NewFiles(nil)
-	f.Init(files, oneName{}, files.sighting(attr))
+	f.Init(files, oneName{}, files.observation(attr))
 	return f
 }
 
-func (f *File) see(t *testing.T, seen source.Sighting) {
+func (f *File) see(t *testing.T, seen source.Observation) {
 	t.Helper()
-	tk.Equal(t, "the same file", f.Observe(context.Background(), &Look{Sighting: seen}), true)
+	tk.Equal(t, "the same file", f.Observe(context.Background(), &Look{Observation: seen}), true)
 }
 
 func (f *File) grow(t *testing.T, size int64) {
 	t.Helper()
-	f.see(t, f.files.sighting(attrOf(source.Lasting, 2, size)))
+	f.see(t, f.files.observation(attrOf(source.Lasting, 2, size)))
 }
 
 func lacks(f *File) [3]bool { c := f.Catchup(); return [3]bool{c.DropAttrs, c.DropPages, c.Resize} }
@@ -84,7 +84,7 @@ func TestAChangeDuringACatchupNeedsAnother(t *testing.T) {
 
 func TestASlowAnswerOverrulesNothing(t *testing.T) {
 	f := closedFile(attrOf(source.Lasting, 2, 100))
-	slow := f.files.sighting(attrOf(source.Lasting, 2, 150))
+	slow := f.files.observation(attrOf(source.Lasting, 2, 150))
 	f.grow(t, 200)
 	f.see(t, slow)
 	tk.Equal(t, "size", f.Attr().Size, 200)

@@ -39,7 +39,7 @@ type File struct {
 
 // Open returns the content of the file at path, or of one that has no name if
 // path is "". A fetch that lacks a good handle calls connect, which opens the
-// file at the source and passes that to Offer or Lend.
+// file at the source and passes that to Offer or OfferUnproven.
 func (fs *Files) Open(path string, version Version, connect func(context.Context) error) (_ *File, err error) {
 	if caughtUp := fs.caughtUp.Next(); fs.lagging.Load() >= fs.maxLagging {
 		tasks.Wait(caughtUp, lagPause)

@@ -37,13 +37,13 @@ type upstream struct {
 	doubted time.Time // fetches that began up to this moment are not stored
 }
 
-// Offer lends the File a handle that was opened at opened, after the version
+// Offer gives the File a handle that was opened at opened, after the version
 // was first seen, and that showed the version afterwards.
 func (f *File) Offer(h *source.Shared, opened time.Time) { f.upstream.install(h, opened, true) }
 
-// Lend lends the File a handle on its file that may be on an earlier one of that
+// OfferUnproven gives the File a handle on its file that may be on an earlier one of that
 // name, for want of a better.
-func (f *File) Lend(h *source.Shared) { f.upstream.install(h, time.Time{}, false) }
+func (f *File) OfferUnproven(h *source.Shared) { f.upstream.install(h, time.Time{}, false) }
 
 // install takes h if it is better than the handle in use.
 func (u *upstream) install(h *source.Shared, opened time.Time, showed bool) {

@@ -10,7 +10,7 @@ const (
 	// kernelTick allows for the kernel starting a lease later than we do, and rounding it up.
 	kernelTick = 20 * time.Millisecond
 	// endPatience bounds the wait for a lease to end; see expiryPatience. Giving up is safe.
-	endPatience = 3 * strangerLateness
+	endPatience = 3 * unknownPIDLateness
 )
 
 // A lease lets the kernel use a name without the source having confirmed it during the
@@ -27,7 +27,7 @@ type lease struct {
 func (l lease) inUse(now time.Time) bool { return !l.until.IsZero() && now.Sub(l.until) < lateness }
 
 // overtaking returns for how long yet a notice might get ahead of the lease.
-func (l lease) overtaking() time.Duration { return strangerLateness - time.Since(l.checked) }
+func (l lease) overtaking() time.Duration { return unknownPIDLateness - time.Since(l.checked) }
 
 // A Grant says how the kernel is given a name.
 type Grant struct {
@@ -48,7 +48,7 @@ func (t *Tree[T]) Tell(l Link[T], n *Node[T], g Grant) {
 	have, lost := n.nameAt(l), name[T]{Link: l}
 	if have == nil { // it has lost the name this moment
 		have = &lost
-		defer func() { t.doubtLocked(n, lost) }()
+		defer func() { t.markStaleLocked(n, lost) }()
 	}
 	if !g.Proven.IsZero() {
 		if g.Proven.After(have.until) { // each walk that has used the lease began before the proof
@@ -85,7 +85,7 @@ func (t *Tree[T]) LeasedAt(l Link[T], at time.Time) bool {
 
 // EndLease ends the lease on l if that is contested, so that a proof can follow. It reports
 // false if the kernel has not done so in time, which on w's first walk means at once. The
-// caller holds no route.
+// caller holds no path lock.
 func (t *Tree[T]) EndLease(l Link[T], w Walker) bool {
 	var ending <-chan struct{}
 	t.mu.Lock()

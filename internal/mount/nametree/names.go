@@ -31,12 +31,12 @@ func (t *Tree[T]) unindexLocked(n *Node[T]) {
 
 // A Claim holds a node that may be the file that was seen at a name. End it.
 type Claim[T any] struct {
-	Route[T]
+	PathLock[T]
 	Node *Node[T]
 	// Named says that the node had the name already. If not, it is new, or else has
 	// the same ID at the source.
 	Named, New bool
-	// Outdated says that the name has been confirmed for the node since the sighting.
+	// Outdated says that the name has been confirmed for the node since the observation.
 	Outdated bool
 }
 
@@ -45,7 +45,7 @@ type Claim[T any] struct {
 //
 // The caller judges any other candidate. It calls [Tree.Confirm] for the right
 // one; or else [Tree.Lose] or [Tree.Disown], and claims again.
-func (t *Tree[T]) Claim(l Link[T], seen source.Sighting, newValue func(*Node[T]) T) Claim[T] {
+func (t *Tree[T]) Claim(l Link[T], seen source.Observation, newValue func(*Node[T]) T) Claim[T] {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	c := Claim[T]{Node: l.Dir.children[l.Name]}
@@ -60,7 +60,7 @@ func (t *Tree[T]) Claim(l Link[T], seen source.Sighting, newValue func(*Node[T])
 		c.Node, c.New, t.byID[n.id], n.Value = n, true, n, newValue(n)
 		t.confirmLocked(l, n, seen)
 	}
-	c.Route = Route[T]{tree: t, through: []*Node[T]{c.Node}}
+	c.PathLock = PathLock[T]{tree: t, through: []*Node[T]{c.Node}}
 	c.takeLocked()
 	return c
 }
@@ -72,22 +72,22 @@ func (t *Tree[T]) ClaimChild(l Link[T], n *Node[T]) (Claim[T], bool) {
 	if l.Dir.children[l.Name] != n {
 		return Claim[T]{}, false
 	}
-	c := Claim[T]{Route: Route[T]{tree: t, through: []*Node[T]{n}}, Node: n, Named: true}
+	c := Claim[T]{PathLock: PathLock[T]{tree: t, through: []*Node[T]{n}}, Node: n, Named: true}
 	c.takeLocked()
 	return c, true
 }
 
 // Confirm notes that n was seen at l, which it takes from any other node. A
 // folder has one name, and loses the one that it had.
-func (t *Tree[T]) Confirm(l Link[T], n *Node[T], seen source.Sighting) {
+func (t *Tree[T]) Confirm(l Link[T], n *Node[T], seen source.Observation) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.confirmLocked(l, n, seen)
 }
 
-func (t *Tree[T]) confirmLocked(l Link[T], n *Node[T], seen source.Sighting) {
+func (t *Tree[T]) confirmLocked(l Link[T], n *Node[T], seen source.Observation) {
 	if other := l.Dir.children[l.Name]; other != n {
-		l.Dir.routes++ // so that it stays while it has no child
+		l.Dir.pathLocks++ // so that it stays while it has no child
 		defer t.leaveLocked(l.Dir)
 		if other != nil {
 			t.loseLocked(l, other)
@@ -148,7 +148,7 @@ func (t *Tree[T]) Lose(l Link[T], n *Node[T], stamp uint64) {
 
 func (t *Tree[T]) loseLocked(l Link[T], n *Node[T]) {
 	if have := n.nameAt(l); have != nil {
-		t.doubtLocked(n, t.unlinkLocked(l, n))
+		t.markStaleLocked(n, t.unlinkLocked(l, n))
 	}
 }
 
@@ -173,8 +173,8 @@ func (t *Tree[T]) Remove(l Link[T], w Walker) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	n := l.Dir.children[l.Name]
-	if t.removeLocked(l); n != nil && n.doubt != nil && !n.doubt.goneAt.IsZero() {
-		n.doubt.answerLocked(w)
+	if t.removeLocked(l); n != nil && n.stale != nil && !n.stale.goneAt.IsZero() {
+		n.stale.answerLocked(w)
 	}
 }
 
@@ -185,9 +185,9 @@ func (t *Tree[T]) removeLocked(l Link[T]) {
 		return
 	}
 	// The name may have been another file's by then, and a request be under way that has relied on it.
-	if had := t.unlinkLocked(l, n); had.inUse(time.Now()) && (n.doubt == nil || !n.doubt.goneAt.IsZero()) {
-		n.doubt = t.newDoubtLocked(l)
-		n.doubt.settle()
+	if had := t.unlinkLocked(l, n); had.inUse(time.Now()) && (n.stale == nil || !n.stale.goneAt.IsZero()) {
+		n.stale = t.newStaleNameLocked(l)
+		n.stale.settle()
 	}
 	if len(n.names) > 0 && n.numbered {
 		t.numbers.keep(numberOfName(n.names[0].Link), n.number)

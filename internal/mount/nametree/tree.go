@@ -4,7 +4,7 @@
 // asks nothing of the source or the kernel; its user tells it what was seen. It
 // answers four questions:
 //
-//   - By which paths can a file be reached? A [Route] keeps this mount's own
+//   - By which paths can a file be reached? A [PathLock] keeps this mount's own
 //     renames off them meanwhile.
 //   - May the kernel have reached a file by a name that is no longer its own? See
 //     [Tree.Admits].
@@ -12,7 +12,7 @@
 //   - Where does a listing resume? See [Listing].
 //
 // All methods of a Tree are safe for concurrent use. Only those that take a context,
-// or that ask for the caller to hold no route, wait.
+// or that ask for the caller to hold no path lock, wait.
 package nametree
 
 import (
@@ -38,15 +38,15 @@ type Node[T any] struct {
 	folder, numbered bool // numbered says that the number is ours
 
 	// Guarded by Tree.mu.
-	moving   bool      // one of its names is being changed; routes wait
-	routes   int32     // how many routes lead through it
-	keeps    int32     // how many others need it in the tree
-	lookups  uint64    // how often the kernel has been given it, less what it has forgotten
-	names    []name[T] // the last to be confirmed first
-	last     Link[T]   // the name that it lost last, while it has none
-	children map[string]*Node[T]
-	key      uint64 // in Tree.byKey, or 0
-	doubt    *doubt
+	moving    bool      // one of its names is being changed; path locks wait
+	pathLocks int32     // how many path locks lead through it
+	keeps     int32     // how many others need it in the tree
+	lookups   uint64    // how often the kernel has been given it, less what it has forgotten
+	names     []name[T] // the last to be confirmed first
+	last      Link[T]   // the name that it lost last, while it has none
+	children  map[string]*Node[T]
+	key       uint64 // in Tree.byKey, or 0
+	stale     *staleName
 }
 
 // ID returns the kernel's ID for the node. No other node ever has it.
@@ -67,7 +67,7 @@ type Link[T any] struct {
 // A name is a Link that a node has.
 type name[T any] struct {
 	Link[T]
-	stamp uint64    // of the Sighting that confirmed it last
+	stamp uint64    // of the Observation that confirmed it last
 	at    time.Time // and when that was
 	lease
 }
@@ -77,7 +77,7 @@ type Tree[T any] struct {
 	root    *Node[T]
 	expire  ExpireFunc
 	seed    maphash.Seed
-	changed tasks.Signal // a route or a move has ended
+	changed tasks.Signal // a path lock or a move has ended
 
 	mu        sync.Mutex
 	byID      map[uint64]*Node[T]
@@ -111,7 +111,7 @@ func (t *Tree[T]) Node(id uint64) *Node[T] {
 	return t.byID[id]
 }
 
-// Child returns the node that has the name l, or nil, and the last sighting's
+// Child returns the node that has the name l, or nil, and the last observation's
 // stamp and time.
 func (t *Tree[T]) Child(l Link[T]) (n *Node[T], stamp uint64, at time.Time) {
 	t.mu.Lock()
@@ -234,14 +234,14 @@ func (t *Tree[T]) Forget(id, count uint64) *Node[T] {
 	for i := range n.names {
 		n.names[i].lease = lease{}
 	}
-	n.doubt = nil // no walk holds the inode any more
+	n.stale = nil // no walk holds the inode any more
 	t.pruneLocked(n)
 	return n
 }
 
 // pruneLocked takes n out of the tree if nothing needs it there.
 func (t *Tree[T]) pruneLocked(n *Node[T]) {
-	if n.lookups > 0 || len(n.children) > 0 || n.routes > 0 || n.keeps > 0 || n.moving || t.byID[n.id] != n {
+	if n.lookups > 0 || len(n.children) > 0 || n.pathLocks > 0 || n.keeps > 0 || n.moving || t.byID[n.id] != n {
 		return
 	}
 	delete(t.byID, n.id)

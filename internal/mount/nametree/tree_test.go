@@ -68,7 +68,7 @@ func (r *rig) next() uint64 { r.stamp++; return r.stamp }
 
 // see has the source show the file ino at path, and the kernel get g.
 func (r *rig) see(path string, ino uint64, g Grant) *node {
-	l, seen := r.link(path), source.Sighting{Stamp: r.next(), At: time.Now()}
+	l, seen := r.link(path), source.Observation{Stamp: r.next(), At: time.Now()}
 	seen.Attr = source.Attr{ID: source.ID{Ino: ino}, Numbering: r.numbering, Mode: unix.S_IFREG, Nlink: 1}
 	if strings.HasSuffix(path, "/") {
 		seen.Mode = unix.S_IFDIR
@@ -149,13 +149,13 @@ func TestAMoveWaitsForRoutesAndHoldsUpNewOnes(t *testing.T) {
 		blocked := func(n *node) bool {
 			ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 			defer cancel()
-			route, err := r.Route(ctx, n)
+			lock, err := r.LockPaths(ctx, n)
 			if err == nil {
-				route.End()
+				lock.End()
 			}
 			return err != nil
 		}
-		route, err := r.Route(context.Background(), f)
+		lock, err := r.LockPaths(context.Background(), f)
 		tk.Check(t, err)
 		moves := make(chan Move[struct{}], 1)
 		go func() {
@@ -163,11 +163,11 @@ func TestAMoveWaitsForRoutesAndHoldsUpNewOnes(t *testing.T) {
 			moves <- m
 		}()
 		synctest.Wait()
-		tk.Equal(t, "moves beside a route", len(moves), 0)
-		tk.Equal(t, "routes that wait", [3]bool{blocked(dir), blocked(f), blocked(other)}, [3]bool{true, true, false})
-		route.End()
+		tk.Equal(t, "moves beside a path lock", len(moves), 0)
+		tk.Equal(t, "path locks that wait", [3]bool{blocked(dir), blocked(f), blocked(other)}, [3]bool{true, true, false})
+		lock.End()
 		(<-moves).End()
-		tk.Equal(t, "whether a route waits afterwards", blocked(f), false)
+		tk.Equal(t, "whether a path lock waits afterwards", blocked(f), false)
 
 		_, err = r.Move(context.Background(), r.link("d"), r.link("d/inside"))
 		tk.Is(t, err, unix.EINVAL)

@@ -60,22 +60,22 @@ func (n *Node) Attrs(ctx context.Context) (Attrs, error) {
 	case !errors.Is(err, errUnreachable):
 		return Attrs{}, err
 	case n.handles() == 0 && n.file.Attr().Nlink > 0 && n.admit(ctx) != nil:
-		return Attrs{}, n.verdict(ctx, errMisled, false)
+		return Attrs{}, n.finalError(ctx, errStaleName, false)
 	} // or else it is deleted, and stays as it was for those who have it
 	n.awaitDrop()
 	return n.tell(n.timeouts().Attr), nil
 }
 
-// refresh brings n's attributes up to date. The caller holds no route.
+// refresh brings n's attributes up to date. The caller holds no path lock.
 func (n *Node) refresh(ctx context.Context) error {
 	if asked, err := n.file.Refresh(ctx); asked && !errors.Is(err, unix.ENOTCONN) && !source.IsGone(err) {
 		return err
 	}
-	route, err := n.fs.tree.Route(ctx, n.at)
+	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
 		return err
 	}
-	defer route.End()
+	defer pathLock.End()
 	o, err := n.reachWith(ctx, true)
 	if err == nil {
 		source.Release(o)

@@ -10,7 +10,7 @@ import (
 const measureTries = 5
 
 // catchUp brings the kernel's attributes of n up to date, and returns what is left to do.
-// It drops the pages only with dropPages, or if it must. The caller holds no route.
+// It drops the pages only with dropPages, or if it must. The caller holds no path lock.
 func (n *Node) catchUp(dropPages bool) coherence.Catchup {
 	kernel := n.fs.Kernel
 	for range measureTries {
@@ -40,8 +40,8 @@ func (n *Node) catchUp(dropPages bool) coherence.Catchup {
 	return n.file.Catchup()
 }
 
-// Lend returns an entry for n under a name that is not in the tree. The kernel has n already.
-func (n *Node) Lend() Entry {
+// TemporaryEntry returns an entry for n under a name that is not in the tree. The kernel has n already.
+func (n *Node) TemporaryEntry() Entry {
 	n.fs.tree.Count(n.at)
 	return Entry{Node: n, Attrs: n.tell(n.timeouts().Attr)}
 }

@@ -28,9 +28,9 @@ type Dir struct {
 	opener  *source.Credentials
 	release func() // of its descriptor; may be nil
 
-	mu      sync.Mutex // held across a listing; taken after a route
+	mu      sync.Mutex // held across a listing; taken after a path lock
 	listing *nametree.Listing
-	listed  source.Sighting // when
+	listed  source.Observation // when
 	// A listing that the open has taken serves a first read that follows at once.
 	unread   bool
 	listedAt time.Time // when the source had answered
@@ -39,7 +39,7 @@ type Dir struct {
 // OpenDir opens the folder n.
 func (n *Node) OpenDir(ctx context.Context) (*Dir, error) {
 	d := n.UnopenedDir(ctx)
-	if err := n.onRoute(ctx, func() error { return d.open(ctx) }); err != nil {
+	if err := n.withPathLock(ctx, func() error { return d.open(ctx) }); err != nil {
 		d.Close()
 		return nil, err
 	}
@@ -111,7 +111,7 @@ func (d *Dir) list(ctx context.Context, remembered bool) error {
 	return nil
 }
 
-// entries lists the folder n. The caller holds a route.
+// entries lists the folder n. The caller holds a path lock.
 func (n *Node) entries(ctx context.Context, remembered bool) ([]source.Entry, error) {
 	ask := func() (a policy.Answer, keep bool) {
 		a.Err = n.with(ctx, false, func(dir source.Object) (err error) {
@@ -166,11 +166,11 @@ type Listed struct {
 // Read returns up to limit of the entries after offset. With plus, it looks them up too.
 func (d *Dir) Read(ctx context.Context, offset uint64, limit int, plus bool) (page []Listed, _ error) {
 	n := d.node
-	route, err := n.fs.tree.Route(ctx, n.at)
+	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
 		return nil, err
 	}
-	defer route.End()
+	defer pathLock.End()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.listing == nil || offset == 0 && (!d.unread || time.Since(d.listedAt) > unreadTime) {

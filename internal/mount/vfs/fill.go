@@ -23,14 +23,14 @@ var errUnsettled = errors.New("it has just changed")
 const smallFile = 1 << 20
 
 // child returns the node that has name in n, kept in the tree until release is called.
-// looked says that the source was asked. The caller holds no route.
+// looked says that the source was asked. The caller holds no path lock.
 func (n *Node) child(ctx context.Context, name string) (child *Node, looked bool, release func(), _ error) {
 	fs, l := n.fs, n.link(name)
-	route, err := fs.tree.RouteTo(ctx, l)
+	pathLock, err := fs.tree.LockPathTo(ctx, l)
 	if err != nil {
 		return nil, false, nil, err
 	}
-	defer route.End()
+	defer pathLock.End()
 	// A name that is about to run out will not last until its open.
 	if known, _, at := fs.tree.Child(l); known != nil && time.Since(at) < known.Value.nameTimeout(l)*3/4 {
 		if c, ok := fs.tree.ClaimChild(l, known); ok {
@@ -46,7 +46,7 @@ func (n *Node) child(ctx context.Context, name string) (child *Node, looked bool
 	return c.Node.Value, true, fs.tree.Keep(c.Node), nil
 }
 
-// withPath calls fn with the node at path under n. It holds a route for one step at a time.
+// withPath calls fn with the node at path under n. It holds a path lock for one step at a time.
 func (n *Node) withPath(ctx context.Context, path string, fn func(*Node) error) error {
 	if path == "" {
 		return fn(n)
@@ -62,9 +62,9 @@ func (n *Node) withPath(ctx context.Context, path string, fn func(*Node) error) 
 	return child.withPath(ctx, rest, fn)
 }
 
-// fill brings a range of n into the cache. The caller holds no route.
+// fill brings a range of n into the cache. The caller holds no path lock.
 func (n *Node) fill(ctx context.Context, off, size int64) error {
-	route, err := n.fs.tree.Route(ctx, n.at)
+	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
 		return err
 	}
@@ -75,7 +75,7 @@ func (n *Node) fill(ctx context.Context, off, size int64) error {
 		}))
 		return use, err
 	})
-	if route.End(); err != nil {
+	if pathLock.End(); err != nil {
 		return err
 	}
 	defer func() { _ = use.Close(ctx) }() // it has written nothing
@@ -141,7 +141,7 @@ func (f folder) Files(ctx context.Context) (names []string, err error) {
 		return nil, errUnreachable
 	}
 	var entries []source.Entry
-	err = n.onRoute(ctx, func() (err error) {
+	err = n.withPathLock(ctx, func() (err error) {
 		entries, err = n.entries(ctx, true)
 		return err
 	})
@@ -164,7 +164,7 @@ func (f folder) Prefetch(ctx context.Context, name string) {
 	}
 	defer release()
 	if looked {
-		f.fs.ahead.keep(n, f.fs.tree.Keep(n.at))
+		f.fs.ahead.add(n, f.fs.tree.Keep(n.at))
 	}
 	if attr := n.file.Attr(); attr.IsRegular() && attr.Size <= smallFile && !n.file.WasCached() && !n.isUnsettled() && f.fs.Contents.Stores(n.path()) {
 		_ = n.fill(ctx, 0, smallFile) // the open will meet any error

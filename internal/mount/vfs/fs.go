@@ -8,11 +8,11 @@
 //
 // Lock order, first to last:
 //
-//	one route or move, a file's lock table, its turn, the locks of package content,
-//	Node.mu, a file's small lock, the tree's
+//	one path lock or move, a file's lock table, its change lock, the locks of package content,
+//	Node.mu, a file's mu, the tree's
 //
 // Whoever waits for the kernel or for a fetch holds none of these. The kernel may
-// be waiting for an answer that needs them, and a fetch may take a route.
+// be waiting for an answer that needs them, and a fetch may take a path lock.
 package vfs
 
 import (
@@ -43,7 +43,7 @@ type Kernel interface {
 	DropAttrs(node uint64)
 	// DropPages is DropAttrs, and drops the pages from off on. It waits for reads under way.
 	DropPages(node uint64, off int64)
-	// Measure has the kernel take the attributes that [Node.Lend] gives, and returns the size
+	// Measure has the kernel take the attributes that [Node.TemporaryEntry] gives, and returns the size
 	// that it has then. It waits for reads under way, and for changes in the top folder.
 	Measure(node uint64) (size int64, _ error)
 	// Expire ends the trust in a name. It waits for calls under way in the folder.
@@ -82,8 +82,8 @@ type FS struct {
 	noticing chan struct{} // has an element for each notice that waits in the kernel
 
 	prefetcher *prefetch.Prefetcher
-	ahead      keeper // the nodes that were looked up ahead
-	proven     keeper // the files that were opened for a contested look-up
+	ahead      timedHolds // the nodes that were looked up ahead
+	proven     timedHolds // the files that were opened for a contested look-up
 
 	passthrough passthrough
 	unmeasured  sync.Once
@@ -106,14 +106,14 @@ func New(running context.Context, cfg Config) (*FS, error) {
 	fs := &FS{
 		Config: cfg, info: cfg.Source.Info(), files: coherence.NewFiles(cfg.Contents), grants: newGrants(),
 		running: running, noticing: make(chan struct{}, maxNoticing),
-		ahead:  keeper{limit: prefetch.MaxAhead, lasts: aheadTime},
-		proven: keeper{limit: max(min(store.DescriptorLimit()/16, 256), 4), lasts: provenTime},
+		ahead:  timedHolds{limit: prefetch.MaxAhead, lasts: aheadTime},
+		proven: timedHolds{limit: max(min(store.DescriptorLimit()/16, 256), 4), lasts: provenTime},
 	}
 	fs.prefetcher = prefetch.New(running, &fs.work)
 	if cfg.MetaCache {
 		fs.metadata = policy.NewCache()
 	}
-	var seen source.Sighting
+	var seen source.Observation
 	err := fs.fromTop(running, func(top source.Object) (err error) {
 		seen, err = fs.files.Stat(running, top, source.Fresh)
 		return err

@@ -78,7 +78,7 @@ func (k *kernel) DropPages(node uint64, _ int64) {
 }
 
 func (k *kernel) Measure(node uint64) (size int64, _ error) {
-	e := k.fs.Node(node).Lend()
+	e := k.fs.Node(node).TemporaryEntry()
 	defer k.fs.Forget(node, 1)
 	k.with(node, func(i *inode) {
 		if k.random.IntN(20) > 0 { // or else another reply has come between

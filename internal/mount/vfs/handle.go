@@ -25,7 +25,7 @@ type openNode struct {
 	dirs    []*Dir
 	watch   *time.Timer // set while we look for changes that the kernel will not ask about
 
-	backed  sync.Mutex // guards backing; taken before the file's turn
+	backed  sync.Mutex // guards backing; taken before the file's change lock
 	backing *backing   // set while handles are in passthrough
 }
 
@@ -99,7 +99,7 @@ func (n *Node) attach(ctx context.Context, use *coherence.Use, release func()) *
 }
 
 // start readies the kernel for h, and sets its Mode. known says that the kernel has the
-// node already; if not, it takes the size from the same reply. The caller holds no route.
+// node already; if not, it takes the size from the same reply. The caller holds no path lock.
 func (h *Handle) start(ctx context.Context, known bool) {
 	n, fs := h.node, h.node.fs
 	fs.opens.Add(1)

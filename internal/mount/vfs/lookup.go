@@ -35,12 +35,12 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 	switch {
 	case err == nil:
 		if proven {
-			fs.tree.Welcome(l, e.Node.at, caller.Walker)
+			fs.tree.PrepareAdmit(l, e.Node.at, caller.Walker)
 		}
 		e.Node.awaitDrop()
 		e.Attrs = e.Node.tell(e.Node.timeouts().Attr)
-	case errors.Is(err, errMisled):
-		fs.tree.TurnAwayFrom(l, caller.Walker)
+	case errors.Is(err, errStaleName):
+		fs.tree.PrepareLookupRetry(l, caller.Walker)
 	case errors.Is(err, unix.ENOENT) && !fs.Guard.Source:
 		if e.Lease = fs.timeoutsAt(l).Negative; e.Lease > 0 {
 			err = nil
@@ -56,11 +56,11 @@ const proofTries = 4
 // none if the kernel's lease on a contested name has outlasted the start of the proof.
 func (n *Node) lookupOnce(ctx context.Context, l link, last bool) (e Entry, proven bool, _ error) {
 	fs := n.fs
-	route, err := fs.tree.RouteTo(ctx, l)
+	pathLock, err := fs.tree.LockPathTo(ctx, l)
 	if err != nil {
 		return e, false, err
 	}
-	defer route.End()
+	defer pathLock.End()
 	c, provenAt, err := n.resolve(ctx, l)
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, errUnreachable) {
 		err = fs.missing(ctx, l)
@@ -88,7 +88,7 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 		}
 		n.fs.tree.Passed(caller.Walker, l.Name, c.Node.Value.isSymlink())
 		// A folder that has just moved here would turn the rest of this walk away.
-		if contested, writes = n.fs.tree.Contested(l.Name); !contested && (!c.Node.IsFolder() || !n.fs.tree.Doubts(c.Node, caller.Walker)) {
+		if contested, writes = n.fs.tree.Contested(l.Name); !contested && (!c.Node.IsFolder() || !n.fs.tree.HasStaleName(c.Node, caller.Walker)) {
 			return c, provenAt, nil
 		}
 		defer c.End()
@@ -106,13 +106,13 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 // difference, since mkdir, mknod, symlink and link do not walk again at this step.
 func (fs *FS) missing(ctx context.Context, l link) error {
 	caller, _ := callerOf(ctx)
-	for _, path := range fs.tree.FalsePaths(l, caller.Walker) {
+	for _, path := range fs.tree.StalePaths(l, caller.Walker) {
 		err := fs.fromTop(ctx, func(top source.Object) error {
 			_, err := source.StatAt(ctx, top, path, source.Fresh)
 			return err
 		})
 		if !errors.Is(err, unix.ENOENT) {
-			return errMisled
+			return errStaleName
 		}
 	}
 	return unix.ENOENT
@@ -157,7 +157,7 @@ func (fs *FS) madeEntry(l link, n *Node) Entry {
 	return e
 }
 
-// lookup finds what has the name l in n. The caller holds a route to l, and ends the claim.
+// lookup finds what has the name l in n. The caller holds a path lock to l, and ends the claim.
 func (n *Node) lookup(ctx context.Context, l link) (c claim, err error) {
 	seen := n.fs.files.Asking()
 	if c, answered, err := n.lookupTrusted(ctx, l); answered {
@@ -182,9 +182,9 @@ func (n *Node) lookupTrusted(ctx context.Context, l link) (c claim, answered boo
 }
 
 // lookedUp follows a look-up that began with seen, and returns its error.
-func (n *Node) lookedUp(ctx context.Context, l link, seen source.Sighting, err error) error {
+func (n *Node) lookedUp(ctx context.Context, l link, seen source.Observation, err error) error {
 	missing := errors.Is(err, unix.ENOENT)
-	// In a folder that is in doubt, the name has to show that the kernel may have it; see Tree.TurnAwayFrom.
+	// In a folder that has a stale name, the name has to show that the kernel may have it; see Tree.PrepareLookupRetry.
 	if known, _, _ := n.fs.tree.Child(l); missing && known != nil && n.admit(ctx) == nil {
 		known.Value.lose(l, seen.Stamp)
 	}
@@ -277,7 +277,7 @@ func (n *Node) lookupIn(ctx context.Context, dir source.Object, l link) (claim, 
 	return fs.enterSeen(ctx, l, seen, o), nil
 }
 
-func (fs *FS) claim(l link, seen source.Sighting) claim {
+func (fs *FS) claim(l link, seen source.Observation) claim {
 	return fs.tree.Claim(l, seen, func(at *nodeAt) *Node {
 		n := fs.newNode(seen)
 		n.at = at
@@ -286,7 +286,7 @@ func (fs *FS) claim(l link, seen source.Sighting) claim {
 }
 
 // enterSeen returns the node of o, which the server has shown at l.
-func (fs *FS) enterSeen(ctx context.Context, l link, seen source.Sighting, o source.Object) claim {
+func (fs *FS) enterSeen(ctx context.Context, l link, seen source.Observation, o source.Object) claim {
 	c, _ := fs.enter(l, seen, func(n *Node, isNew bool) bool { return isNew || n.observe(ctx, seen, o) == nil })
 	return c
 }
@@ -294,7 +294,7 @@ func (fs *FS) enterSeen(ctx context.Context, l link, seen source.Sighting, o sou
 // enter returns the node for the file that was seen at l, which is the first that is
 // takes it for its own. If a later look has shown another file there, it returns that
 // one's node instead, and false.
-func (fs *FS) enter(l link, seen source.Sighting, is func(n *Node, isNew bool) bool) (claim, bool) {
+func (fs *FS) enter(l link, seen source.Observation, is func(n *Node, isNew bool) bool) (claim, bool) {
 	for {
 		c := fs.claim(l, seen)
 		n := c.Node.Value

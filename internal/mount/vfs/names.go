@@ -24,13 +24,13 @@ func (n *Node) inFolder(ctx context.Context, fn func(dir source.Object) error) e
 
 // changeIn is inFolder for the making of the name l.
 func (n *Node) changeIn(ctx context.Context, l link, fn func(dir source.Object) error) error {
-	route, err := n.fs.tree.RouteTo(ctx, l)
+	pathLock, err := n.fs.tree.LockPathTo(ctx, l)
 	if err != nil {
 		return err
 	}
 	err = n.inFolder(ctx, fn)
-	route.End()
-	return n.lastVerdict(ctx, err, false)
+	pathLock.End()
+	return n.finalErrorOfWalk(ctx, err, false)
 }
 
 // named notes that we have made or removed the name l in n, or tried to.
@@ -94,7 +94,7 @@ func (n *Node) Symlink(ctx context.Context, name, target string) (Entry, error) 
 // Link gives old the further name in the folder n.
 func (n *Node) Link(ctx context.Context, name string, old *Node) (e Entry, err error) {
 	fs, l := n.fs, n.link(name)
-	route, err := fs.tree.Route(ctx, n.at, old.at)
+	pathLock, err := fs.tree.LockPaths(ctx, n.at, old.at)
 	if err != nil {
 		return e, err
 	}
@@ -119,8 +119,8 @@ func (n *Node) Link(ctx context.Context, name string, old *Node) (e Entry, err e
 	} else if errors.Is(err, source.ErrByPathOnly) {
 		err = unix.ENOENT
 	}
-	route.End()
-	return e, blamed.lastVerdict(ctx, err, false)
+	pathLock.End()
+	return e, blamed.finalErrorOfWalk(ctx, err, false)
 }
 
 func (fs *FS) at(ctx context.Context, dir source.Object, name string) func() (source.Object, error) {
@@ -220,10 +220,10 @@ func (n *Node) remove(ctx context.Context, name string, remove func(dir source.O
 	case child != nil && errors.Is(err, unix.ENOENT):
 		child.lose(l, stamp)
 	case child.isRetyped(ctx, err):
-		blamed, err = child, errMisled
+		blamed, err = child, errStaleName
 	}
 	move.End()
-	return blamed.lastVerdict(ctx, err, false)
+	return blamed.finalErrorOfWalk(ctx, err, false)
 }
 
 // isRetyped reports whether err has come of the kernel's taking a folder for the file n, or

@@ -35,7 +35,7 @@ type Node struct {
 	dropping chan struct{} // closed when the last drop of its pages has ended; nil before any
 }
 
-func (fs *FS) newNode(seen source.Sighting) *Node {
+func (fs *FS) newNode(seen source.Observation) *Node {
 	n := &Node{fs: fs}
 	n.file.Init(fs.files, (*host)(n), seen)
 	return n
@@ -123,7 +123,7 @@ func (h *host) Paths() (paths []string) {
 
 func (h *host) Connect(ctx context.Context) error { return (*Node)(h).connect(ctx) }
 
-func (h *host) Astray() { (*Node)(h).dropPagesSoon(0) }
+func (h *host) PagesSuspect() { (*Node)(h).dropPagesSoon(0) }
 
 func (h *host) Retire() { h.fs.tree.Retire(h.at) }
 

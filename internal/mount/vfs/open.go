@@ -32,13 +32,13 @@ func (n *Node) Open(ctx context.Context, flags int) (*Handle, error) {
 	} else if !changes {
 		n.noteOpen()
 	}
-	route, err := n.fs.tree.Route(ctx, n.at)
+	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
 		return nil, err
 	}
 	h, err := n.openHandle(ctx, flags)
-	route.End()
-	if err = n.lastVerdict(ctx, err, writes(flags)); err != nil {
+	pathLock.End()
+	if err = n.finalErrorOfWalk(ctx, err, writes(flags)); err != nil {
 		return nil, err
 	}
 	h.start(ctx, true)
@@ -109,7 +109,7 @@ func (n *Node) openAtSource(ctx context.Context, flags int) (use *coherence.Use,
 	case err == nil && !fs.trusting():
 		n.checkNames(ctx, used)
 	case errors.Is(err, errUnreachable) && n.admit(ctx) != nil:
-		err = errMisled
+		err = errStaleName
 	case errors.Is(err, errUnreachable):
 		if err = n.reopen(ctx, try); errors.Is(err, errUnreachable) {
 			use, err = n.share(ctx, flags)
@@ -232,13 +232,13 @@ func (n *Node) connecting(ctx context.Context) visit {
 }
 
 // connect opens n at the source for readers who have no descriptor that works, as
-// any of those who have it open. The caller holds no route.
+// any of those who have it open. The caller holds no path lock.
 func (n *Node) connect(ctx context.Context) error {
-	route, err := n.fs.tree.Route(ctx, n.at)
+	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
 		return err
 	}
-	defer route.End()
+	defer pathLock.End()
 	for _, creds := range n.openers() {
 		ctx := source.As(ctx, creds)
 		if _, err = n.byName(ctx, n.connecting(ctx)); errors.Is(err, errUnreachable) {
@@ -301,13 +301,13 @@ func (n *Node) createIn(ctx context.Context, dir source.Object, l link, flags in
 		}
 		// The kernel has checked no rights on that file, and alone can follow a symlink.
 		if fs.Guard.Kernel && !fs.Guard.Source {
-			return nil, false, errMisled
+			return nil, false, errStaleName
 		}
 		look, err := fs.openAt(ctx, dir, l.Name, flags, source.Attr{})
 		if err == nil || !source.IsGone(err) {
 			return look, false, err
 		} else if !errors.Is(err, unix.ENOENT) {
-			return nil, false, errMisled
+			return nil, false, errStaleName
 		}
 	}
 	return nil, false, ctx.Err()
@@ -316,7 +316,7 @@ func (n *Node) createIn(ctx context.Context, dir source.Object, l link, flags in
 // enterCreated is enter for a file that must get a node even if it has lost its name already.
 func (fs *FS) enterCreated(ctx context.Context, l link, look *coherence.Look, flags int) (c claim, use *coherence.Use, err error) {
 	for range staleTries {
-		seen := look.Sighting
+		seen := look.Observation
 		seen.Stamp = fs.files.Stamp()
 		var ours bool
 		c, ours = fs.enter(l, seen, func(n *Node, _ bool) bool {

@@ -52,7 +52,7 @@ func (fs *FS) proveIn(ctx context.Context, dir source.Object, l link, writes boo
 	switch n := c.Node.Value; {
 	case !n.file.Resembles(seen.Attr):
 	case seen.IsDir() && n.hasNumber():
-		fs.proven.keep(n, n.file.Hold(o.Hold()))
+		fs.proven.add(n, n.file.Hold(o.Hold()))
 	case n.isSymlink():
 		_, _ = n.readTarget(ctx, o) // the walk's own readlink will meet any error
 	}
@@ -66,12 +66,12 @@ func (fs *FS) openProven(ctx context.Context, dir source.Object, l link, flags i
 	}
 	defer closeOpened(look)
 	var use *coherence.Use
-	c, ours := fs.enter(l, look.Sighting, func(n *Node, _ bool) bool {
+	c, ours := fs.enter(l, look.Observation, func(n *Node, _ bool) bool {
 		use, err = n.file.Open(ctx, look, flags)
 		return !errors.Is(err, coherence.ErrAnother)
 	})
 	if ours && err == nil {
-		fs.proven.keep(c.Node.Value, func() { _ = use.Close(fs.running) }) // it has written nothing
+		fs.proven.add(c.Node.Value, func() { _ = use.Close(fs.running) }) // it has written nothing
 	}
 	return c, nil
 }

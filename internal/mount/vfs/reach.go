@@ -12,10 +12,10 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-// Both make the kernel walk its path again; see [Node.verdict].
+// Both make the kernel walk its path again; see [Node.finalError].
 var (
 	errUnreachable = fmt.Errorf("nothing leads to the file any more: %w", unix.ESTALE)
-	errMisled      = fmt.Errorf("the request may have come by a name that is another file's: %w", unix.ESTALE)
+	errStaleName   = fmt.Errorf("the request may have come by a name that is another file's: %w", unix.ESTALE)
 )
 
 // A visit does something with what is at path under base, if that is its node's
@@ -25,7 +25,7 @@ type visit func(base source.Object, path string) error
 func isMiss(err error) bool { return source.IsGone(err) || errors.Is(err, coherence.ErrAnother) }
 
 // byName visits n's names until one leads to it, and returns that. Those that do
-// not, it loses. The caller holds a route to n, as for all that follows.
+// not, it loses. The caller holds a path lock to n, as for all that follows.
 func (n *Node) byName(ctx context.Context, try visit) (link, error) {
 	if n.isRoot() {
 		return link{}, n.fs.fromTop(ctx, func(top source.Object) error { return try(top, "") })
@@ -113,11 +113,11 @@ func (n *Node) finding(ctx context.Context, fresh bool, found *source.Object) vi
 	}
 }
 
-func (n *Node) observe(ctx context.Context, seen source.Sighting, o source.Object) error {
+func (n *Node) observe(ctx context.Context, seen source.Observation, o source.Object) error {
 	if n.isRoot() { // the top is whatever folder has its path
 		seen.ID = n.file.Attr().ID
 	}
-	look := &coherence.Look{Sighting: seen, Object: o}
+	look := &coherence.Look{Observation: seen, Object: o}
 	defer look.Close()
 	if !n.file.Observe(ctx, look) {
 		return coherence.ErrAnother
@@ -222,45 +222,45 @@ func (n *Node) checkNames(ctx context.Context, checked link) {
 	}
 }
 
-// admit returns errMisled if the caller may have reached n by a false name.
+// admit returns errStaleName if the caller may have reached n by a stale name.
 func (n *Node) admit(ctx context.Context) error {
 	if caller, ok := callerOf(ctx); ok && !n.fs.tree.Admits(n.at, caller.Walker) {
-		return errMisled
+		return errStaleName
 	}
 	return nil
 }
 
-// verdict turns the errors that are meant to make the kernel walk again into the
-// caller's answer, and prepares for that walk. The caller holds no route.
-func (n *Node) verdict(ctx context.Context, err error, writes bool) error {
+// finalError turns the errors that are meant to make the kernel walk again into the
+// caller's answer, and prepares for that walk. The caller holds no path lock.
+func (n *Node) finalError(ctx context.Context, err error, writes bool) error {
 	caller, ok := callerOf(ctx)
-	if !ok || !errors.Is(err, errUnreachable) && !errors.Is(err, errMisled) {
+	if !ok || !errors.Is(err, errUnreachable) && !errors.Is(err, errStaleName) {
 		return err
 	}
 	if errors.Is(err, errUnreachable) && !n.file.Attr().IsRegular() && n.fs.tree.Returned(n.at, caller.Walker) {
 		return unix.ENOENT // as in a working directory that was removed
 	}
-	n.fs.tree.TurnAway(n.at, caller.Walker, writes)
+	n.fs.tree.PrepareRetry(n.at, caller.Walker, writes)
 	return unix.ESTALE
 }
 
-// lastVerdict is verdict for the request that ends a walk, which a readlink or a stat may not.
-func (n *Node) lastVerdict(ctx context.Context, err error, writes bool) error {
+// finalErrorOfWalk is finalError for the request that ends a walk, which a readlink or a stat may not.
+func (n *Node) finalErrorOfWalk(ctx context.Context, err error, writes bool) error {
 	if caller, ok := callerOf(ctx); ok && !errors.Is(err, unix.ESTALE) {
 		n.fs.tree.Served(caller.Walker)
 	}
-	return n.verdict(ctx, err, writes)
+	return n.finalError(ctx, err, writes)
 }
 
-// onRoute runs work with a route to n, and gives the verdict on its error.
-func (n *Node) onRoute(ctx context.Context, work func() error) error {
-	route, err := n.fs.tree.Route(ctx, n.at)
+// withPathLock runs work with a path lock to n, and passes its error through finalError.
+func (n *Node) withPathLock(ctx context.Context, work func() error) error {
+	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
 		return err
 	}
 	err = work()
-	route.End()
-	return n.verdict(ctx, err, false)
+	pathLock.End()
+	return n.finalError(ctx, err, false)
 }
 
 // staleTries is how often a call is made that meets a stale NFS handle. Each
@@ -268,7 +268,7 @@ func (n *Node) onRoute(ctx context.Context, work func() error) error {
 const staleTries = 3
 
 // with calls fn with n's file at the source. With admitted, it first makes sure
-// that the caller has not come by a false name.
+// that the caller has not come by a stale name.
 func (n *Node) with(ctx context.Context, admitted bool, fn func(source.Object) error) (err error) {
 	for try := range staleTries {
 		var o source.Object
@@ -283,7 +283,7 @@ func (n *Node) with(ctx context.Context, admitted bool, fn func(source.Object) e
 		}
 		source.Release(o)
 		switch {
-		case !source.IsGone(err) || errors.Is(err, errMisled) || errors.Is(err, errUnreachable):
+		case !source.IsGone(err) || errors.Is(err, errStaleName) || errors.Is(err, errUnreachable):
 			return err
 		case errors.Is(err, unix.ESTALE):
 		case n.at.IsFolder() && errors.Is(err, unix.ENOENT):
@@ -304,7 +304,7 @@ func (n *Node) with(ctx context.Context, admitted bool, fn func(source.Object) e
 // descriptor. If n is open here it goes to the open file, whatever has become of the
 // name. changes says that it must not go astray otherwise.
 func (n *Node) onFile(ctx context.Context, changes bool, fn func(source.Object) error) error {
-	return n.onRoute(ctx, func() error {
+	return n.withPathLock(ctx, func() error {
 		if held := n.held(); held != nil {
 			err := source.ErrByPathOnly
 			if !n.file.Attr().ByName() {

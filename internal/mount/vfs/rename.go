@@ -42,16 +42,16 @@ func (n *Node) Rename(ctx context.Context, name string, toDir *Node, toName stri
 		})
 	})
 	if from.node.isRetyped(ctx, err) {
-		blamed, err = from.node, errMisled
+		blamed, err = from.node, errStaleName
 	}
 	move.End()
-	if errors.Is(err, errMisled) && blamed != n { // the second walk must get past both folders
-		_ = n.lastVerdict(ctx, errMisled, false)
+	if errors.Is(err, errStaleName) && blamed != n { // the second walk must get past both folders
+		_ = n.finalErrorOfWalk(ctx, errStaleName, false)
 	}
-	if errors.Is(err, errMisled) && blamed != toDir {
-		_ = toDir.lastVerdict(ctx, errMisled, false)
+	if errors.Is(err, errStaleName) && blamed != toDir {
+		_ = toDir.finalErrorOfWalk(ctx, errStaleName, false)
 	}
-	return blamed.lastVerdict(ctx, err, false)
+	return blamed.finalErrorOfWalk(ctx, err, false)
 }
 
 func (fs *FS) rename(ctx context.Context, from, to end, flags uint32) error {

@@ -190,7 +190,7 @@ func (n *Node) guardChange(old source.Attr) error {
 		return nil
 	}
 	n.fs.Kernel.DropAttrs(n.ID())
-	return errMisled
+	return errStaleName
 }
 
 // Access is access(2).

@@ -17,7 +17,7 @@ func (n *Node) SetAttr(ctx context.Context, h *Handle, change source.Change) (At
 	}
 	size := change.Size
 	if change.Size = nil; size != nil {
-		if err := n.onRoute(ctx, func() error { return n.truncate(ctx, h, *size) }); err != nil {
+		if err := n.withPathLock(ctx, func() error { return n.truncate(ctx, h, *size) }); err != nil {
 			return Attrs{}, err
 		}
 	}
@@ -42,7 +42,7 @@ func (n *Node) dropsPrivilegeOnly(change source.Change) bool {
 		*change.Mode != mode && *change.Mode&^mode == 0 && (*change.Mode^mode)&^privilege == 0
 }
 
-// truncate sets the size through h if that can write, and else by name. The caller holds a route.
+// truncate sets the size through h if that can write, and else by name. The caller holds a path lock.
 func (n *Node) truncate(ctx context.Context, h *Handle, size int64) error {
 	defer n.changed()
 	if h != nil && h.use.Writes() {
@@ -56,7 +56,7 @@ func (n *Node) truncate(ctx context.Context, h *Handle, size int64) error {
 		if err != nil {
 			return err
 		}
-		look := &coherence.Look{Sighting: seen, Object: o}
+		look := &coherence.Look{Observation: seen, Object: o}
 		defer look.Close()
 		return n.file.Truncate(ctx, look, size)
 	})

@@ -14,7 +14,7 @@ func (n *Node) isSymlink() bool { return n.file.Attr().Type() == unix.S_IFLNK }
 // Readlink returns the target of the symlink n. It is what an open is to a file: a caller
 // who may have come by a name that is another's by now has to walk again.
 func (n *Node) Readlink(ctx context.Context) (target string, err error) {
-	err = n.onRoute(ctx, func() error {
+	err = n.withPathLock(ctx, func() error {
 		err := n.with(ctx, false, func(o source.Object) (err error) {
 			target, err = n.readTarget(ctx, o)
 			return err

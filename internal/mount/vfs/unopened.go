@@ -14,12 +14,12 @@ import (
 func (n *Node) Unopened(ctx context.Context) (*Handle, error) {
 	n.noteOpen()
 	before, wasRead := n.file.Attr(), n.wasRead.Load()
-	route, err := n.fs.tree.Route(ctx, n.at)
+	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
 		return nil, err
 	}
 	h, err := n.newHandle(withoutCaller(ctx), unix.O_RDONLY)
-	if route.End(); errors.Is(err, errUnreachable) {
+	if pathLock.End(); errors.Is(err, errUnreachable) {
 		return nil, unix.ESTALE
 	} else if err != nil {
 		return nil, err

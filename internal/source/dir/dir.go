@@ -24,12 +24,12 @@ import (
 
 // A Dir is a folder as a source.
 type Dir struct {
-	path string // absolute, with no symlink
-	home home   // the mount that held it at the start
-	info source.Info
+	path   string // absolute, with no symlink
+	origin origin // the mount that held it at the start
+	info   source.Info
 
 	mu      sync.Mutex // guards the rest
-	mountID uint64     // of home, as it is mounted now
+	mountID uint64     // of origin, as it is mounted now
 	devices map[uint64]*device
 }
 
@@ -41,7 +41,7 @@ func New(path string) (*Dir, error) {
 	}
 	d := &Dir{path: resolved}
 	if err == nil {
-		err = d.findHome()
+		err = d.findOrigin()
 	}
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err
@@ -118,7 +118,7 @@ func (d *Dir) top() (*object, error) {
 	}
 	st, err := statKnown(fd)
 	if err == nil {
-		err = d.checkHome(st.Mnt_id)
+		err = d.checkOrigin(st.Mnt_id)
 	}
 	o := &object{dir: d, fd: fd}
 	if err == nil {

@@ -11,7 +11,7 @@ import (
 
 func thread(id uint32) Walker { return Walker{Thread: id, Arrived: time.Now()} }
 
-func stranger() Walker { return thread(0) }
+func unknownPID() Walker { return thread(0) }
 
 func (r *rig) admits(n *node, w Walker, want bool) {
 	r.t.Helper()
@@ -24,7 +24,7 @@ func TestEachThreadIsTurnedAwayOnce(t *testing.T) {
 		r.admits(old, thread(1), true)
 		r.see("f", 3, aSecond)
 		r.admits(old, thread(1), false)
-		r.TurnAway(old, thread(1), true)
+		r.PrepareRetry(old, thread(1), true)
 		tk.Equal(t, "names expired by then", fmt.Sprint(r.expired), "[f]")
 		r.admits(old, thread(1), true)
 		r.admits(old, thread(2), false)
@@ -40,15 +40,15 @@ func TestEachThreadIsTurnedAwayOnce(t *testing.T) {
 	})
 }
 
-func TestAStrangerIsMadeToWait(t *testing.T) {
+func TestAnUnknownPIDIsMadeToWait(t *testing.T) {
 	bubble(t, func(r *rig) {
 		old := r.see("f", 2, aSecond)
 		r.see("f", 3, aSecond)
-		first, second := stranger(), stranger()
-		r.TurnAway(old, first, false)
-		tk.Equal(t, "its wait", time.Since(first.Arrived), strangerLateness)
+		first, second := unknownPID(), unknownPID()
+		r.PrepareRetry(old, first, false)
+		tk.Equal(t, "its wait", time.Since(first.Arrived), unknownPIDLateness)
 		r.admits(old, second, false)
-		r.admits(old, stranger(), true)
+		r.admits(old, unknownPID(), true)
 	})
 }
 
@@ -59,7 +59,7 @@ func TestNobodyIsAdmittedWhileTheKernelHasTheName(t *testing.T) {
 		r.see("f", 3, aSecond)
 		time.Sleep(2 * lateness)
 		r.admits(old, thread(1), false)
-		r.admits(old, stranger(), false)
+		r.admits(old, unknownPID(), false)
 		r.locked.Unlock()
 	})
 }
@@ -75,7 +75,7 @@ func TestANameWithoutALeaseMisleadsNobody(t *testing.T) {
 	})
 }
 
-func TestAFalseFolderMisleadsAboutAllInIt(t *testing.T) {
+func TestAStaleFolderNameMisleadsAboutAllInIt(t *testing.T) {
 	bubble(t, func(r *rig) {
 		r.see("d/", 2, aSecond)
 		r.see("d/e/", 3, aSecond)
@@ -83,13 +83,13 @@ func TestAFalseFolderMisleadsAboutAllInIt(t *testing.T) {
 		known := r.link("d/e/f")
 		r.see("moved/", 2, aSecond)
 		r.admits(f, thread(1), false)
-		falsePaths := func(l link) string { return fmt.Sprint(r.FalsePaths(l, thread(1))) }
+		falsePaths := func(l link) string { return fmt.Sprint(r.StalePaths(l, thread(1))) }
 
-		r.TurnAwayFrom(known, thread(1)) // the kernel may swallow that one
+		r.PrepareLookupRetry(known, thread(1)) // the kernel may swallow that one
 		tk.Equal(t, "false paths", falsePaths(known), "[d/e/f]")
-		r.TurnAwayFrom(known, thread(1))
+		r.PrepareLookupRetry(known, thread(1))
 		tk.Equal(t, "false paths after the second answer", falsePaths(known), "[]")
-		r.TurnAwayFrom(missing, thread(2))
+		r.PrepareLookupRetry(missing, thread(2))
 		r.admits(f, thread(2), true)
 	})
 }
@@ -122,18 +122,18 @@ func TestANoticeIsRepeatedIfItMayHaveOvertakenTheLease(t *testing.T) {
 	bubble(t, func(r *rig) {
 		r.see("f", 2, Grant{Lookup: true, Lease: time.Second})
 		r.see("f", 3, aSecond)
-		time.Sleep(strangerLateness)
+		time.Sleep(unknownPIDLateness)
 		synctest.Wait()
 		tk.Equal(t, "names expired", fmt.Sprint(r.expired), "[f f]")
 	})
 }
 
-func TestWelcomeAllowsForTheOtherNames(t *testing.T) {
+func TestPrepareAdmitAllowsForTheOtherNames(t *testing.T) {
 	bubble(t, func(r *rig) {
 		f := r.see("old", 2, aSecond)
 		r.see("new", 2, Grant{Lookup: true, Proven: time.Now()})
 		r.expectRetryLocked(thread(1), false)
-		r.Welcome(r.link("new"), f, thread(1))
+		r.PrepareAdmit(r.link("new"), f, thread(1))
 		r.Lose(r.link("old"), f, r.next())
 		r.admits(f, thread(1), true)
 		r.admits(f, thread(2), false)
@@ -144,7 +144,7 @@ func TestOnlyASecondWalkWaitsForALease(t *testing.T) {
 	bubble(t, func(r *rig) {
 		old := r.see("f", 2, aSecond)
 		r.see("f", 3, aSecond)
-		r.TurnAway(old, thread(1), false)
+		r.PrepareRetry(old, thread(1), false)
 		r.locked.Lock() // as it is while a rename looks its target up
 		defer r.locked.Unlock()
 		waits := func(w Walker) time.Duration {
@@ -160,7 +160,7 @@ func TestOnlyASecondWalkWaitsForALease(t *testing.T) {
 
 func TestASecondWalkContestsAllPastASymlink(t *testing.T) {
 	bubble(t, func(r *rig) {
-		r.TurnAway(r.see("f", 2, aSecond), thread(1), true)
+		r.PrepareRetry(r.see("f", 2, aSecond), thread(1), true)
 		for _, w := range []Walker{thread(1), thread(2)} {
 			for _, name := range []string{"before", "link", "after"} {
 				name := fmt.Sprint(name, w.Thread)

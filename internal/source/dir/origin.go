@@ -13,8 +13,8 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-// A home is the mount that holds the source, in terms that survive a remount.
-type home struct{ mountpoint, fstype, server, root string }
+// An origin is the mount that holds the source, in terms that survive a remount.
+type origin struct{ mountpoint, fstype, server, root string }
 
 // mountOf returns the mount that has id. In a chroot it may not be listed, and is then zero.
 func mountOf(id uint64) (mountinfo.Info, error) {
@@ -32,28 +32,28 @@ func hasOption(m mountinfo.Info, option string) bool {
 	return slices.Contains(strings.Split(m.VFSOptions, ","), option)
 }
 
-func homeOf(m mountinfo.Info) home {
-	h := home{m.Mountpoint, m.FSType, m.Source, m.Root}
+func originOf(m mountinfo.Info) origin {
+	h := origin{m.Mountpoint, m.FSType, m.Source, m.Root}
 	if strings.HasPrefix(h.server, "/dev/") {
 		h.server = "" // device names change between boots
 	}
 	return h
 }
 
-func (h home) identity(folder string) string {
+func (h origin) identity(folder string) string {
 	inside := path.Join("/", h.root, strings.TrimPrefix(folder, h.mountpoint))
 	return fmt.Sprintf("%s,%s,%s", h.fstype, h.server, inside)
 }
 
 // place is needed because many filesystems name no server, or leave out its port.
-func (h home) place(folder string) string {
+func (h origin) place(folder string) string {
 	if h.mountpoint == "/" {
 		return ""
 	}
 	return strings.TrimSuffix(folder, strings.TrimPrefix(folder, h.mountpoint))
 }
 
-func (d *Dir) findHome() error {
+func (d *Dir) findOrigin() error {
 	fd, err := openat2(unix.AT_FDCWD, d.path, unix.O_RDONLY|unix.O_DIRECTORY, 0, 0)
 	if err != nil {
 		return err
@@ -67,13 +67,13 @@ func (d *Dir) findHome() error {
 	if err != nil {
 		return err
 	}
-	d.home, d.mountID = homeOf(m), st.Mnt_id
+	d.origin, d.mountID = originOf(m), st.Mnt_id
 	dev, err := d.deviceOf(fd, &st)
 	if err != nil {
 		return err
 	}
 	d.info = source.Info{
-		Name: d.path, Identity: d.home.identity(d.path), Place: d.home.place(d.path), Local: d.path,
+		Name: d.path, Identity: d.origin.identity(d.path), Place: d.origin.place(d.path), Local: d.path,
 		OnDisk: dev.onDisk(), Rights: source.ServerRules,
 	}
 	// A private FUSE mount never expects other users, and would give them all its owner's rights.
@@ -83,13 +83,13 @@ func (d *Dir) findHome() error {
 	return nil
 }
 
-// checkHome returns source.ErrAway unless the mount that has id is the source's,
+// checkOrigin returns source.ErrAway unless the mount that has id is the source's,
 // which it is not when an unmount has uncovered the empty folder beneath.
-func (d *Dir) checkHome(id uint64) error {
+func (d *Dir) checkOrigin(id uint64) error {
 	if id == d.homeID() {
 		return nil
 	}
-	if m, err := mountOf(id); err != nil || homeOf(m) != d.home {
+	if m, err := mountOf(id); err != nil || originOf(m) != d.origin {
 		return errors.Join(source.ErrAway, err)
 	}
 	d.mu.Lock()

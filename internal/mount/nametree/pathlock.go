@@ -7,12 +7,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A Route holds the paths to some nodes still: until it ends, this mount renames
+// A PathLock holds the paths to some nodes still: until it ends, this mount renames
 // and deletes nothing along them. Other clients of the source still can.
 //
-// A new route waits for a [Move], which waits for the routes before it. So a
-// goroutine that holds a route must not ask for another, nor wait for one that does.
-type Route[T any] struct {
+// A new path lock waits for a [Move], which waits for the path locks before it. So a
+// goroutine that holds a path lock must not ask for another, nor wait for one that does.
+type PathLock[T any] struct {
 	tree    *Tree[T]
 	through []*Node[T]
 }
@@ -28,8 +28,8 @@ func ancestry[T any](nodes []*Node[T], n *Node[T]) []*Node[T] {
 	return nodes
 }
 
-// Route holds the paths to nodes.
-func (t *Tree[T]) Route(ctx context.Context, nodes ...*Node[T]) (Route[T], error) {
+// LockPaths holds the paths to nodes.
+func (t *Tree[T]) LockPaths(ctx context.Context, nodes ...*Node[T]) (PathLock[T], error) {
 	return t.hold(ctx, func() (through []*Node[T]) {
 		for _, n := range nodes {
 			through = ancestry(through, n)
@@ -38,36 +38,36 @@ func (t *Tree[T]) Route(ctx context.Context, nodes ...*Node[T]) (Route[T], error
 	})
 }
 
-// RouteTo holds the path to a name, whether or not a node has it.
-func (t *Tree[T]) RouteTo(ctx context.Context, l Link[T]) (Route[T], error) {
+// LockPathTo holds the path to a name, whether or not a node has it.
+func (t *Tree[T]) LockPathTo(ctx context.Context, l Link[T]) (PathLock[T], error) {
 	return t.hold(ctx, func() []*Node[T] { return ancestry(ancestry(nil, l.Dir), l.Dir.children[l.Name]) })
 }
 
 func isMoving[T any](n *Node[T]) bool { return n != nil && n.moving }
 
-func (t *Tree[T]) hold(ctx context.Context, trace func() []*Node[T]) (Route[T], error) {
+func (t *Tree[T]) hold(ctx context.Context, trace func() []*Node[T]) (PathLock[T], error) {
 	for {
 		t.mu.Lock()
-		r := Route[T]{t, trace()}
+		r := PathLock[T]{t, trace()}
 		if !slices.ContainsFunc(r.through, isMoving) {
 			r.takeLocked()
 			t.mu.Unlock()
 			return r, nil
 		}
 		if err := t.waitUnlock(ctx); err != nil {
-			return Route[T]{}, err
+			return PathLock[T]{}, err
 		}
 	}
 }
 
-func (r Route[T]) takeLocked() {
+func (r PathLock[T]) takeLocked() {
 	for _, n := range r.through {
-		n.routes++
+		n.pathLocks++
 	}
 }
 
-// End ends the route.
-func (r Route[T]) End() {
+// End ends the path lock.
+func (r PathLock[T]) End() {
 	r.tree.mu.Lock()
 	defer r.tree.mu.Unlock()
 	for _, n := range r.through {
@@ -76,7 +76,7 @@ func (r Route[T]) End() {
 }
 
 func (t *Tree[T]) leaveLocked(n *Node[T]) {
-	if n.routes--; n.routes == 0 {
+	if n.pathLocks--; n.pathLocks == 0 {
 		if n.moving {
 			t.changed.Broadcast()
 		}
@@ -85,7 +85,7 @@ func (t *Tree[T]) leaveLocked(n *Node[T]) {
 }
 
 // Keep keeps n in the tree until release is called, and holds up no move. The
-// caller has a route or a claim to n.
+// caller has a path lock or a claim to n.
 func (t *Tree[T]) Keep(n *Node[T]) (release func()) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -98,7 +98,7 @@ func (t *Tree[T]) Keep(n *Node[T]) (release func()) {
 	}
 }
 
-// waitUnlock lets go of t.mu, and waits for a route or a move to end.
+// waitUnlock lets go of t.mu, and waits for a path lock or a move to end.
 func (t *Tree[T]) waitUnlock(ctx context.Context) error {
 	changed := t.changed.Next()
 	t.mu.Unlock()
@@ -110,28 +110,28 @@ func (t *Tree[T]) waitUnlock(ctx context.Context) error {
 	}
 }
 
-// A Move is the sole right to change some names, with a route to their folders.
+// A Move is the sole right to change some names, with a path lock to their folders.
 type Move[T any] struct {
 	// Nodes have the names, and are nil for those that the tree lacks.
 	Nodes []*Node[T]
-	route Route[T]
+	above PathLock[T]
 }
 
-// Move waits until no route leads through the nodes that have links, and keeps
-// new routes waiting until it ends.
+// Move waits until no path lock leads through the nodes that have links, and keeps
+// new path locks waiting until it ends.
 func (t *Tree[T]) Move(ctx context.Context, links ...Link[T]) (Move[T], error) {
 	for {
 		t.mu.Lock()
-		m := Move[T]{route: Route[T]{tree: t}}
+		m := Move[T]{above: PathLock[T]{tree: t}}
 		for _, l := range links {
-			m.route.through, m.Nodes = ancestry(m.route.through, l.Dir), append(m.Nodes, l.Dir.children[l.Name])
+			m.above.through, m.Nodes = ancestry(m.above.through, l.Dir), append(m.Nodes, l.Dir.children[l.Name])
 		}
-		if slices.ContainsFunc(m.Nodes, func(n *Node[T]) bool { return slices.Contains(m.route.through, n) }) {
+		if slices.ContainsFunc(m.Nodes, func(n *Node[T]) bool { return slices.Contains(m.above.through, n) }) {
 			t.mu.Unlock()
 			return Move[T]{}, unix.EINVAL // a folder into itself
 		}
-		if !slices.ContainsFunc(m.route.through, isMoving) && !slices.ContainsFunc(m.Nodes, isMoving) {
-			m.route.takeLocked()
+		if !slices.ContainsFunc(m.above.through, isMoving) && !slices.ContainsFunc(m.Nodes, isMoving) {
+			m.above.takeLocked()
 			m.setMovingLocked(true)
 			t.mu.Unlock()
 			return m, m.drain(ctx)
@@ -151,10 +151,10 @@ func (m Move[T]) setMovingLocked(moving bool) {
 }
 
 func (m Move[T]) drain(ctx context.Context) error {
-	t := m.route.tree
+	t := m.above.tree
 	for {
 		t.mu.Lock()
-		if !slices.ContainsFunc(m.Nodes, func(n *Node[T]) bool { return n != nil && n.routes > 0 }) {
+		if !slices.ContainsFunc(m.Nodes, func(n *Node[T]) bool { return n != nil && n.pathLocks > 0 }) {
 			t.mu.Unlock()
 			return nil
 		}
@@ -167,7 +167,7 @@ func (m Move[T]) drain(ctx context.Context) error {
 
 // End ends the move.
 func (m Move[T]) End() {
-	t := m.route.tree
+	t := m.above.tree
 	t.mu.Lock()
 	m.setMovingLocked(false)
 	for _, n := range m.Nodes {
@@ -177,5 +177,5 @@ func (m Move[T]) End() {
 	}
 	t.changed.Broadcast()
 	t.mu.Unlock()
-	m.route.End()
+	m.above.End()
 }

@@ -14,7 +14,7 @@ import (
 // asking about each step, and repeats the call. It does so only once, and does not
 // say that it is repeating. Two rules make that work without knowing:
 //
-//   - A request is let through once its walk must have begun after the false name
+//   - A request is let through once its walk must have begun after the stale name
 //     was gone. So an open by way of a descriptor gets through on its second try.
 //   - A name that has changed hands is contested for a while. Each look-up of it is
 //     proven with the source and gives no lease, so there is nothing to turn away.
@@ -23,9 +23,9 @@ const (
 	// lateness is how long after its walk a request is still expected. It is generous,
 	// since an early end could give the wrong file, and a late one costs one more walk.
 	lateness = 5 * time.Second
-	// strangerLateness is the same for a walker that we cannot tell from others. It is
+	// unknownPIDLateness is the same for a walker that we cannot tell from others. It is
 	// short, since such a one is made to wait for it.
-	strangerLateness = 200 * time.Millisecond
+	unknownPIDLateness = 200 * time.Millisecond
 	// expiryPatience ends a wait for the kernel to drop a name. That takes the folder's
 	// lock, which the waiting request may hold itself.
 	expiryPatience = time.Second
@@ -37,13 +37,13 @@ type ExpireFunc func(dir uint64, name string, done func())
 
 // A Walker is the caller behind a request.
 type Walker struct {
-	// Thread is 0 for a stranger: any caller outside our PID namespace.
+	// Thread is 0 for an unknown PID: any caller outside our PID namespace.
 	Thread  uint32
 	Arrived time.Time
 }
 
-// A doubt is what a node has after losing a name. Tree.mu guards it.
-type doubt struct {
+// A staleName is what a node has after losing a name. Tree.mu guards it.
+type staleName struct {
 	misleads bool          // the kernel may have used the name of late
 	path     string        // that the name had
 	gone     chan struct{} // closed once the kernel has dropped the name
@@ -53,7 +53,7 @@ type doubt struct {
 	answered map[uint32]bool
 }
 
-func (d *doubt) mark(w Walker, answered bool) {
+func (d *staleName) mark(w Walker, answered bool) {
 	if d.answered == nil {
 		d.answered = map[uint32]bool{}
 	}
@@ -61,14 +61,14 @@ func (d *doubt) mark(w Walker, answered bool) {
 }
 
 // answerLocked notes that w is waiting for us now that the name is gone.
-func (d *doubt) answerLocked(w Walker) {
+func (d *staleName) answerLocked(w Walker) {
 	if w.Thread != 0 && !d.clears(w) {
 		d.mark(w, true)
 	}
 }
 
 // warn reports whether this is the first that w hears of d.
-func (d *doubt) warn(w Walker) bool {
+func (d *staleName) warn(w Walker) bool {
 	_, again := d.answered[w.Thread]
 	if !again {
 		d.mark(w, false)
@@ -76,7 +76,7 @@ func (d *doubt) warn(w Walker) bool {
 	return !again
 }
 
-func (d *doubt) settle() {
+func (d *staleName) settle() {
 	if d.goneAt.IsZero() {
 		d.goneAt = time.Now()
 		close(d.gone)
@@ -84,22 +84,22 @@ func (d *doubt) settle() {
 }
 
 // clears reports whether w's walk began after the name was gone.
-func (d *doubt) clears(w Walker) bool {
+func (d *staleName) clears(w Walker) bool {
 	if d.goneAt.IsZero() {
 		return false
 	} else if w.Thread == 0 {
-		return w.Arrived.Sub(d.goneAt) >= strangerLateness
+		return w.Arrived.Sub(d.goneAt) >= unknownPIDLateness
 	}
 	return d.answered[w.Thread] || w.Arrived.Sub(d.goneAt) >= lateness
 }
 
-func (t *Tree[T]) newDoubtLocked(l Link[T]) *doubt {
+func (t *Tree[T]) newStaleNameLocked(l Link[T]) *staleName {
 	path, _ := t.pathLocked(l)
-	return &doubt{misleads: true, path: path, gone: make(chan struct{})}
+	return &staleName{misleads: true, path: path, gone: make(chan struct{})}
 }
 
-// doubtLocked follows n's loss of a name that the kernel does not know of.
-func (t *Tree[T]) doubtLocked(n *Node[T], lost name[T]) {
+// markStaleLocked follows n's loss of a name that the kernel does not know of.
+func (t *Tree[T]) markStaleLocked(n *Node[T], lost name[T]) {
 	now := time.Now()
 	if lost.inUse(now) || t.isContestedLocked(lost.Name) {
 		t.contestLocked(lost.Name, contestTime, false)
@@ -107,8 +107,8 @@ func (t *Tree[T]) doubtLocked(n *Node[T], lost name[T]) {
 	if !lost.inUse(now) {
 		return
 	}
-	d, earlier := t.newDoubtLocked(lost.Link), n.doubt
-	if n.doubt = d; now.After(lost.until) && (earlier == nil || !earlier.goneAt.IsZero()) {
+	d, earlier := t.newStaleNameLocked(lost.Link), n.stale
+	if n.stale = d; now.After(lost.until) && (earlier == nil || !earlier.goneAt.IsZero()) {
 		if d.settle(); earlier == nil {
 			d.goneAt = lost.until
 		}
@@ -129,17 +129,17 @@ func (t *Tree[T]) doubtLocked(n *Node[T], lost name[T]) {
 
 // misleads reports whether w may have reached n by a name that n has lost.
 func (n *Node[T]) misleads(w Walker) bool {
-	return n.doubt != nil && n.doubt.misleads && !n.doubt.clears(w)
+	return n.stale != nil && n.stale.misleads && !n.stale.clears(w)
 }
 
-// Doubts reports whether w may have reached n by a false name of n's own.
-func (t *Tree[T]) Doubts(n *Node[T], w Walker) bool {
+// HasStaleName reports whether w may have reached n by a stale name of n's own.
+func (t *Tree[T]) HasStaleName(n *Node[T], w Walker) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return n.misleads(w)
 }
 
-// Admits reports whether w cannot have reached n by a false name, be that one of
+// Admits reports whether w cannot have reached n by a stale name, be that one of
 // n's own or of a folder above.
 func (t *Tree[T]) Admits(n *Node[T], w Walker) bool {
 	t.mu.Lock()
@@ -153,13 +153,13 @@ func (t *Tree[T]) Admits(n *Node[T], w Walker) bool {
 	return true
 }
 
-// FalsePaths returns the paths by which w may have reached l, and that no longer lead there.
-func (t *Tree[T]) FalsePaths(l Link[T], w Walker) (paths []string) {
+// StalePaths returns the paths by which w may have reached l, and that no longer lead there.
+func (t *Tree[T]) StalePaths(l Link[T], w Walker) (paths []string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for rest := l.Name; l.Dir != nil; rest = source.Join(l.Name, rest) {
 		if l.Dir.misleads(w) {
-			paths = append(paths, source.Join(l.Dir.doubt.path, rest))
+			paths = append(paths, source.Join(l.Dir.stale.path, rest))
 		}
 		l = l.Dir.parent()
 	}
@@ -173,46 +173,46 @@ func (t *Tree[T]) Returned(n *Node[T], w Walker) bool {
 	defer t.mu.Unlock()
 	for ; n != nil; n = n.parent().Dir {
 		if len(n.names) == 0 {
-			return n.doubt != nil && n.doubt.clears(w)
+			return n.stale != nil && n.stale.clears(w)
 		}
 	}
 	return false
 }
 
-// TurnAway prepares for w to get ESTALE from n, and to come back. writes says
-// that w wants to open n for writing. The caller holds no route.
-func (t *Tree[T]) TurnAway(n *Node[T], w Walker, writes bool) {
+// PrepareRetry prepares for w to get ESTALE from n, and to come back. writes says
+// that w wants to open n for writing. The caller holds no path lock.
+func (t *Tree[T]) PrepareRetry(n *Node[T], w Walker, writes bool) {
 	t.mu.Lock()
 	t.expectRetryLocked(w, writes)
-	doubts := t.contestPathLocked(n, writes)
+	stale := t.contestPathLocked(n, writes)
 	t.mu.Unlock()
-	for _, d := range doubts {
+	for _, d := range stale {
 		t.answer(d, w, expiryPatience)
 	}
 }
 
-// TurnAwayFrom is TurnAway for a look-up of l. If the kernel has that name, it is checking
+// PrepareLookupRetry is PrepareRetry for a look-up of l. If the kernel has that name, it is checking
 // it, and at any error just looks it up again in the same folder. So w counts as answered
-// only the second time. A stranger is not made to wait, since others would queue behind its
+// only the second time. A caller with an unknown PID is not made to wait, since others would queue behind its
 // look-up, and then seem to have come late enough.
-func (t *Tree[T]) TurnAwayFrom(l Link[T], w Walker) {
+func (t *Tree[T]) PrepareLookupRetry(l Link[T], w Walker) {
 	t.mu.Lock()
 	t.expectRetryLocked(w, false)
 	t.contestLocked(l.Name, contestTime, false)
-	doubts, child := t.contestPathLocked(l.Dir, false), l.Dir.children[l.Name]
+	stale, child := t.contestPathLocked(l.Dir, false), l.Dir.children[l.Name]
 	if w.Thread == 0 {
-		doubts = nil
+		stale = nil
 	} else if child != nil && child.lookups > 0 {
-		doubts = slices.DeleteFunc(doubts, func(d *doubt) bool { return d.warn(w) })
+		stale = slices.DeleteFunc(stale, func(d *staleName) bool { return d.warn(w) })
 	}
 	t.mu.Unlock()
-	for _, d := range doubts {
+	for _, d := range stale {
 		t.answer(d, w, expiryPatience)
 	}
 }
 
-// contestPathLocked contests all names on the way to n, and returns the doubts along it.
-func (t *Tree[T]) contestPathLocked(n *Node[T], writes bool) (doubts []*doubt) {
+// contestPathLocked contests all names on the way to n, and returns the stale names along it.
+func (t *Tree[T]) contestPathLocked(n *Node[T], writes bool) (stale []*staleName) {
 	for _, above := range ancestry(nil, n) {
 		lasts := contestTime
 		if above.folder {
@@ -223,27 +223,27 @@ func (t *Tree[T]) contestPathLocked(n *Node[T], writes bool) (doubts []*doubt) {
 			t.endLeaseLocked(have.Link, above)
 		}
 		if len(above.names) == 0 && above != t.root {
-			if t.contestLocked(above.last.Name, contestTime, writes); above.doubt == nil {
-				above.doubt = &doubt{gone: make(chan struct{})}
-				above.doubt.settle()
+			if t.contestLocked(above.last.Name, contestTime, writes); above.stale == nil {
+				above.stale = &staleName{gone: make(chan struct{})}
+				above.stale.settle()
 			}
 		}
-		if above.doubt != nil {
-			doubts = append(doubts, above.doubt)
+		if above.stale != nil {
+			stale = append(stale, above.stale)
 		}
 	}
-	return doubts
+	return stale
 }
 
-// welcomeTries bounds the chase after a file that keeps getting new names.
-const welcomeTries = 3
+// admitTries bounds the chase after a file that keeps getting new names.
+const admitTries = 3
 
-// Welcome prepares for w to be given n by a look-up of l, so that its next request is
-// admitted. On a first walk to a file, it does only what takes no wait. The caller holds no route.
-func (t *Tree[T]) Welcome(l Link[T], n *Node[T], w Walker) {
+// PrepareAdmit prepares for w to be given n by a look-up of l, so that its next request is
+// admitted. On a first walk to a file, it does only what takes no wait. The caller holds no path lock.
+func (t *Tree[T]) PrepareAdmit(l Link[T], n *Node[T], w Walker) {
 	t.mu.Lock()
 	_, second := t.retryLocked(w)
-	if d := n.doubt; !second && d != nil && !d.goneAt.IsZero() {
+	if d := n.stale; !second && d != nil && !d.goneAt.IsZero() {
 		d.answerLocked(w)
 	}
 	if t.mu.Unlock(); !second && !n.folder {
@@ -253,16 +253,16 @@ func (t *Tree[T]) Welcome(l Link[T], n *Node[T], w Walker) {
 	if n.folder {
 		patience = 0 // the kernel takes the old name from a folder as it gives it the new
 	}
-	var answered *doubt
-	for range welcomeTries {
+	var answered *staleName
+	for range admitTries {
 		t.mu.Lock()
-		for i := range n.names { // any other name may turn out to be false before that request
+		for i := range n.names { // any other name may turn out to be stale before that request
 			if other := &n.names[i]; other.Link != l {
-				t.doubtLocked(n, *other)
+				t.markStaleLocked(n, *other)
 				other.lease = lease{}
 			}
 		}
-		d := n.doubt
+		d := n.stale
 		if t.mu.Unlock(); d == nil || d == answered || !d.misleads {
 			return
 		}
@@ -272,11 +272,11 @@ func (t *Tree[T]) Welcome(l Link[T], n *Node[T], w Walker) {
 }
 
 // answer returns once d will clear w's next request.
-func (t *Tree[T]) answer(d *doubt, w Walker, patience time.Duration) {
+func (t *Tree[T]) answer(d *staleName, w Walker, patience time.Duration) {
 	tasks.Wait(d.gone, patience)
 	t.mu.Lock()
 	d.settle()
-	wait := strangerLateness - time.Since(d.goneAt)
+	wait := unknownPIDLateness - time.Since(d.goneAt)
 	d.answerLocked(w)
 	t.mu.Unlock()
 	if w.Thread == 0 {
