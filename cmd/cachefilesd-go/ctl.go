@@ -3,14 +3,13 @@ package main
 import (
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/device"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
 )
@@ -51,7 +50,7 @@ func runCtl(cmd *cobra.Command, root string, args []string) error {
 			return usageError{err}
 		}
 		if c.Verb == devctl.Cull || c.Verb == devctl.InUse {
-			c.Arg = relativeToRoot(root, c.Arg)
+			c.Arg = admin.RelativeToRoot(root, c.Arg)
 		}
 		commands = append(commands, c)
 	}
@@ -78,27 +77,6 @@ func runCtl(cmd *cobra.Command, root string, args []string) error {
 		fmt.Println(state)
 	}
 	return err
-}
-
-// relativeToRoot rewrites an absolute path, or a name in the working directory,
-// that lies in root.
-func relativeToRoot(root, object string) string {
-	if object == "" || object == "." || object == ".." || strings.Contains(object, "/") && !filepath.IsAbs(object) {
-		return object
-	}
-	folder, name := filepath.Split(object)
-	var err error
-	if folder == "" {
-		folder, err = os.Getwd()
-	}
-	root, rootErr := filepath.Abs(root)
-	root, linkErr := filepath.EvalSymlinks(root)
-	folder, folderErr := filepath.EvalSymlinks(folder)
-	inside, relErr := filepath.Rel(root, filepath.Join(folder, name))
-	if errors.Join(err, rootErr, linkErr, folderErr, relErr) != nil || !filepath.IsLocal(inside) {
-		return object
-	}
-	return inside
 }
 
 func deviceCommand() *cobra.Command {

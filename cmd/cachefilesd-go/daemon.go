@@ -79,22 +79,12 @@ func (f *daemonFlags) run(cmd *cobra.Command, child *background.Child) (err erro
 			}
 		}
 	}
-	removePIDFile := func() {}
-	defer func() { removePIDFile() }()
 	d := daemon.Daemon{
-		Config: cfg,
-		Log:    newLogger(!f.stderr, f.debug > 0),
-		Reload: func() (config.Config, error) { return config.Load(f.file, cmd.Flags()) },
-		Ready: func() error {
-			if f.pidFile != "" {
-				if err := os.WriteFile(f.pidFile, fmt.Appendln(nil, os.Getpid()), 0o644); err != nil {
-					return fmt.Errorf("PID file: %w; name another with -p", err)
-				}
-				removePIDFile = func() { _ = os.Remove(f.pidFile) }
-			}
-			child.Report(background.Report{})
-			return nil
-		},
+		Config:  cfg,
+		Log:     newLogger(!f.stderr, f.debug > 0),
+		Reload:  func() (config.Config, error) { return config.Load(f.file, cmd.Flags()) },
+		PIDFile: f.pidFile,
+		Ready:   func() { child.Report(background.Report{}) },
 	}
 	if err = d.Run(cmd.Context()); err != nil && child != nil && !child.Waiting() {
 		d.Log.Error(err.Error()) // stderr leads nowhere by now

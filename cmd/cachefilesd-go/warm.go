@@ -11,7 +11,6 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/progress"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/status"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -32,7 +31,7 @@ func pathCommand(cmd *cobra.Command, run func(ctx context.Context, targets []adm
 			return err
 		}
 		defer mounts.Close()
-		targets, err := findTargets(cmd.Context(), mounts, append(paths, listed...))
+		targets, err := mounts.FindAll(cmd.Context(), append(paths, listed...))
 		if err != nil {
 			return err
 		}
@@ -54,17 +53,6 @@ func readList(name string) ([]string, error) {
 	}
 	defer func() { _ = f.Close() }()
 	return admin.ReadList(f)
-}
-
-func findTargets(ctx context.Context, mounts *admin.Mounts, paths []string) (targets []admin.Target, _ error) {
-	for _, path := range paths {
-		t, err := mounts.Find(ctx, path)
-		if err != nil {
-			return nil, err
-		}
-		targets = append(targets, t)
-	}
-	return targets, nil
 }
 
 func warmCommand() *cobra.Command {
@@ -117,7 +105,7 @@ func warm(ctx context.Context, targets []admin.Target, force, pin bool) error {
 	if err != nil {
 		return err
 	}
-	err = plan.CheckFit(func(dir string) (int64, error) { return status.Pinned(ctx, dir) })
+	err = plan.CheckFit(ctx)
 	switch {
 	case errors.Is(err, admin.ErrNoFit) && force:
 		printError(err)

@@ -85,8 +85,20 @@ func (t Target) child(name string) Target {
 	return Target{t.Mount, t.Path + "/" + name, path.Join(t.Inside, name)}
 }
 
-// Find returns the Target that a path names. It need not exist.
-func (ms *Mounts) Find(ctx context.Context, name string) (Target, error) {
+// FindAll returns the Targets that paths name.
+func (ms *Mounts) FindAll(ctx context.Context, paths []string) (targets []Target, _ error) {
+	for _, path := range paths {
+		t, err := ms.find(ctx, path)
+		if err != nil {
+			return nil, err
+		}
+		targets = append(targets, t)
+	}
+	return targets, nil
+}
+
+// find returns the Target that a path names. It need not exist.
+func (ms *Mounts) find(ctx context.Context, name string) (Target, error) {
 	resolved, err := mountpoint.Resolve(name)
 	if err != nil {
 		return Target{}, err

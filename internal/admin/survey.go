@@ -1,18 +1,15 @@
 package admin
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
-	"io"
 	"io/fs"
 	"os"
 	"strings"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/text/encoding/unicode"
 )
 
 // workers is how many files are asked about, or fetched, at once.
@@ -87,24 +84,6 @@ func outermost(targets []Target) (kept []Target) {
 		}
 	}
 	return kept
-}
-
-// ReadList reads paths that end with NULs if there is any, and else with line ends.
-func ReadList(r io.Reader) ([]string, error) {
-	raw, err := io.ReadAll(r)
-	if err != nil {
-		return nil, err
-	}
-	if bytes.HasPrefix(raw, []byte("\xff\xfe")) || bytes.HasPrefix(raw, []byte("\xfe\xff")) {
-		if raw, err = unicode.UTF16(unicode.LittleEndian, unicode.ExpectBOM).NewDecoder().Bytes(raw); err != nil {
-			return nil, err
-		}
-	}
-	ends := "\n\r"
-	if bytes.Contains(raw, []byte{0}) {
-		ends = "\x00"
-	}
-	return strings.FieldsFunc(strings.TrimPrefix(string(raw), "\ufeff"), func(r rune) bool { return strings.ContainsRune(ends, r) }), nil
 }
 
 // A Total sums up what is at or under a path. Its JSON is part of "status --json".

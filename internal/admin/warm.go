@@ -51,14 +51,13 @@ func NewPlan(ctx context.Context, targets []Target, failed func(error)) (*Plan, 
 }
 
 // CheckFit returns an ErrNoFit if the files cannot all stay in their cache.
-// pinnedIn returns the bytes that are pinned in a cache.
-func (p *Plan) CheckFit(pinnedIn func(dir string) (int64, error)) error {
+func (p *Plan) CheckFit(ctx context.Context) error {
 	for dir, need := range p.needs {
 		space, err := cachedir.Peek(dir)
 		if err != nil {
 			return err
 		}
-		pinned, err := pinnedIn(dir)
+		pinned, err := pinnedIn(ctx, dir)
 		if err != nil {
 			return err
 		}

@@ -25,9 +25,10 @@ type Daemon struct {
 	Config config.Config
 	// Reload reads the configuration again.
 	Reload func() (config.Config, error)
-	// Ready is called once the cache is bound.
-	Ready func() error
-	Log   *slog.Logger
+	// PIDFile, if set, is written once the cache is bound. Ready is called after that.
+	PIDFile string
+	Ready   func()
+	Log     *slog.Logger
 
 	backend backend
 	status  string
@@ -35,6 +36,8 @@ type Daemon struct {
 
 // Run keeps the cache until ctx ends.
 func (d *Daemon) Run(ctx context.Context) (err error) {
+	removePIDFile := func() {}
+	defer func() { removePIDFile() }() // last, so that whoever waits for it finds the cache free
 	hangUps := make(chan os.Signal, 1)
 	signal.Notify(hangUps, unix.SIGHUP)
 	defer signal.Stop(hangUps)
@@ -60,9 +63,13 @@ func (d *Daemon) Run(ctx context.Context) (err error) {
 		}
 	}()
 	served.Add(d.backend.metrics)
-	if err := d.Ready(); err != nil {
-		return err
+	if d.PIDFile != "" {
+		if err := os.WriteFile(d.PIDFile, fmt.Appendln(nil, os.Getpid()), 0o644); err != nil {
+			return fmt.Errorf("PID file: %w; name another with -p", err)
+		}
+		removePIDFile = func() { _ = os.Remove(d.PIDFile) }
 	}
+	d.Ready()
 	d.Log.Info("keeping the cache", "dir", d.Config.Dir, "tag", cmp.Or(d.Config.Tag, layout.DefaultTag), "backend", kind)
 	d.notify(systemd.SdNotifyReady + d.statusChange())
 

@@ -5,15 +5,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io/fs"
 	"path/filepath"
-	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
@@ -56,8 +53,8 @@ type Keeper struct {
 	Daemon bool `json:"daemon"`
 }
 
-// Describe looks at the cache in dir, and changes nothing.
-func Describe(ctx context.Context, dir string) (c Cache, err error) {
+// describe looks at the cache in dir, and changes nothing.
+func describe(ctx context.Context, dir string) (c Cache, err error) {
 	if c.Dir, err = filepath.Abs(dir); err != nil {
 		return c, err
 	}
@@ -73,7 +70,7 @@ func Describe(ctx context.Context, dir string) (c Cache, err error) {
 	}
 	defer top.Close()
 	if c.Keeper, c.Tag = keeperOf(top); c.Keeper == nil && space.NeedsRecount() { // nobody has counted since a crash
-		if space.Named.Bytes, err = sum(ctx, top, func(disk.Info) bool { return true }); err != nil {
+		if space.Named.Bytes, err = admin.Allocated(ctx, top, func(disk.Info) bool { return true }); err != nil {
 			return c, err
 		}
 	}
@@ -100,40 +97,4 @@ func keeperOf(top *disk.File) (_ *Keeper, tag string) {
 		tag = string(raw)
 	}
 	return k, cmp.Or(tag, layout.DefaultTag)
-}
-
-func sum(ctx context.Context, top *disk.File, counts func(disk.Info) bool) (int64, error) {
-	cache, err := top.OpenDir(layout.CacheDir)
-	if errors.Is(err, fs.ErrNotExist) {
-		return 0, nil
-	} else if err != nil {
-		return 0, err
-	}
-	defer cache.Close()
-	var total atomic.Int64
-	_, err = store.Walk(ctx, cache, "", func(_ *disk.File, _ *store.FoundFolder, _ string, info disk.Info) error {
-		if counts(info) {
-			total.Add(info.Allocated)
-		}
-		return nil
-	})
-	return total.Load(), err
-}
-
-// Pinned returns the bytes that are pinned in the cache in dir.
-func Pinned(ctx context.Context, dir string) (int64, error) {
-	top, err := cachedir.OpenExisting(dir)
-	if err != nil {
-		return 0, err
-	}
-	defer top.Close()
-	var lists []string
-	err = top.Control(func(fd int) (err error) {
-		lists, err = filepath.Glob(disk.ProcPath(fd) + "/" + layout.CacheDir + "/*/" + layout.PinList)
-		return err
-	})
-	if len(lists) == 0 {
-		return 0, err // spares the scan
-	}
-	return sum(ctx, top, disk.Info.Pinned)
 }

@@ -1,0 +1,51 @@
+package admin
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"path/filepath"
+	"sync/atomic"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+)
+
+// Allocated returns the space of the files that counts accepts, in the cache whose top folder is top.
+func Allocated(ctx context.Context, top *disk.File, counts func(disk.Info) bool) (int64, error) {
+	cache, err := top.OpenDir(layout.CacheDir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return 0, nil
+	} else if err != nil {
+		return 0, err
+	}
+	defer cache.Close()
+	var total atomic.Int64
+	_, err = store.Walk(ctx, cache, "", func(_ *disk.File, _ *store.FoundFolder, _ string, info disk.Info) error {
+		if counts(info) {
+			total.Add(info.Allocated)
+		}
+		return nil
+	})
+	return total.Load(), err
+}
+
+// pinnedIn returns the bytes that are pinned in the cache in dir.
+func pinnedIn(ctx context.Context, dir string) (int64, error) {
+	top, err := cachedir.OpenExisting(dir)
+	if err != nil {
+		return 0, err
+	}
+	defer top.Close()
+	var lists []string
+	err = top.Control(func(fd int) (err error) {
+		lists, err = filepath.Glob(disk.ProcPath(fd) + "/" + layout.CacheDir + "/*/" + layout.PinList)
+		return err
+	})
+	if len(lists) == 0 {
+		return 0, err // spares the scan
+	}
+	return Allocated(ctx, top, disk.Info.Pinned)
+}
