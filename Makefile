@@ -7,7 +7,7 @@ LDFLAGS := -X main.release=$(VERSION) -X main.commit=$(COMMIT)
 ARCHES ?= amd64 arm64
 DIST ?= dist
 
-.PHONY: build install package bench test test-kernel soak lint docs
+.PHONY: build install package bench test test-all test-kernel soak lint docs
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)' -o cachefilesd-go ./cmd/cachefilesd-go
@@ -18,8 +18,13 @@ install:
 package:
 	VERSION='$(VERSION)' LDFLAGS='$(LDFLAGS)' NFPM=$(NFPM) DIST='$(DIST)' scripts/package $(ARCHES)
 
+# Needs only Go. A test that lacks root or a program skips.
 test:
-	go test -race -timeout 20m ./...
+	go test -short ./...
+
+# Adds the race detector, the fault sweeps, and real servers and filesystems.
+test-all:
+	go test -race -timeout 30m ./...
 
 KERNEL_TREE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cachefilesd-go-test/kernel
 

@@ -86,6 +86,7 @@ func (s *sweep) work() {
 var everyFault = flag.Bool("sweep.all", false, "fail each call with each errno, not with one of them")
 
 func TestEveryCallFailsInTurn(t *testing.T) {
+	tk.Slow(t)
 	r := rig.Faulty(t)
 	r.Stop()
 	for i, fault := range []error{unix.EIO, unix.ENOSPC, unix.EMFILE, disk.ErrShortCount} {

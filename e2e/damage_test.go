@@ -96,6 +96,7 @@ func TestVerify(t *testing.T) {
 }
 
 func TestVerifyBesideABusyMount(t *testing.T) {
+	tk.Slow(t)
 	src := tk.Scratch(t)
 	m := tk.NewMount(t, src, "--max-size=16M")
 	load := tk.Start(t, exec.Command("bash", "-ec", `cd $0; for ((i = 0; ; i++)); do

@@ -30,6 +30,7 @@ func startDevice(t *testing.T) (path string) {
 }
 
 func TestDeviceGivesTheKernelsAnswers(t *testing.T) {
+	tk.Slow(t)
 	path, fd := startDevice(t), -1
 	home, err := os.Getwd()
 	tk.Check(t, err)
@@ -80,6 +81,7 @@ func TestDeviceActsOnlyInsideTheRoot(t *testing.T) {
 
 // Both daemons reach the stand-in at /dev/cachefiles, in a mount namespace of their own.
 func TestDaemonsOnTheStandIn(t *testing.T) {
+	tk.Slow(t)
 	for name, command := range map[string]func() []string{
 		"stock": func() []string { return []string{tk.Need(t, "cachefilesd"), "-d"} },
 		"ours":  func() []string { return []string{tk.Binary(t), "--backend", "kernel"} },

@@ -133,35 +133,58 @@ func TestInodeLimitsOnRealFilesystems(t *testing.T) {
 	}
 }
 
-// checkCap checks by statfs that action fills the cache, and no further than its cap.
-func checkCap(t *testing.T, loop *tk.Loop, empty unix.Statfs_t, size int64, action func()) {
+// capLoop returns a filesystem whose statfs shows each block once. With delayed allocation,
+// ext4 counts one twice for a moment as it is written back.
+func capLoop(t *testing.T) *tk.Loop {
+	t.Helper()
+	loop := tk.NewLoop(t, "ext4", 512<<20, "-b", "4096")
+	tk.Run(t, "mount", "-o", "remount,nodelalloc", loop.Dir)
+	return loop
+}
+
+// peakUse returns the most that was in use during action, by statfs, and checks that against the cap.
+func peakUse(t *testing.T, loop *tk.Loop, empty unix.Statfs_t, size int64, action func()) int64 {
 	t.Helper()
 	low, _ := lowest(t, loop.Dir, action)
 	const ownFiles = 32 << 10 // the root's small files, which the cap leaves out
-	if peak := int64(empty.Bavail-low) * int64(empty.Bsize); peak > size+ownFiles || peak < size*3/4 {
-		t.Errorf("use peaked at %d bytes under a cap of %d", peak, size)
+	peak := int64(empty.Bavail-low) * int64(empty.Bsize)
+	if peak > size+ownFiles {
+		t.Fatalf("use peaked at %d bytes under a cap of %d", peak, size)
 	}
+	return peak
 }
 
 func TestOneHandleLargerThanTheCap(t *testing.T) {
 	const size = 32 << 20
-	loop, s := tk.NewLoop(t, "ext4", 512<<20, "-b", "4096"), newServer(t, spyfs.Options{})
+	loop, s := capLoop(t), newServer(t, spyfs.Options{})
 	data, empty := s.put("f", 5*size), statfs(t, loop.Dir)
 	m := (&tk.Mount{T: t, Source: s.Dir, CacheDir: loop.Dir + "/root", Flags: []string{"--max-size", "32M"}}).Start()
-	checkCap(t, loop, empty, size, func() {
+	peak := peakUse(t, loop, empty, size, func() {
 		s.fetches(len(data), func() { m.Reads("f", data) })
 		newFileHits(s, m, 4<<20)
 	})
+	tk.Equal(t, "the cache has filled", peak > size*3/4, true)
 }
 
+// A busy machine drops fills, so this reads for as long as it takes.
 func TestTinyFilesUnderACap(t *testing.T) {
-	loop, src := tk.NewLoop(t, "ext4", 512<<20, "-b", "4096"), tk.Scratch(t)
-	for i := range 50_000 {
-		tk.WriteFile(t, fmt.Sprint(src, "/", i%8, "/", i), []byte{byte(i)})
-	}
+	const size, folders, perFolder = 20 << 20, 4, 1000
+	loop, src := capLoop(t), tk.Scratch(t)
 	empty := statfs(t, loop.Dir)
 	m := staticMount(t, src, loop.Dir+"/root", "--max-size", "20MiB")
-	checkCap(t, loop, empty, 20<<20, func() { tk.Shell(t, src, "ls | xargs -P4 -I{} diff -r {} "+m.Dir+"/{}") })
+	for batch, whileFull := 0, 0; whileFull < 3; batch++ {
+		if batch == 100 {
+			t.Fatal("the cache has not filled")
+		}
+		dir := fmt.Sprint("/", batch)
+		for i := range folders * perFolder {
+			tk.WriteFile(t, fmt.Sprint(src, dir, "/", i%folders, "/", i), []byte{byte(i)})
+		}
+		read := func() { tk.Shell(t, src+dir, "ls | xargs -P4 -I{} diff -r {} "+m.Dir+dir+"/{}") }
+		if peakUse(t, loop, empty, size, read) > size*85/100 {
+			whileFull++
+		}
+	}
 }
 
 // isAsleep checks that a process does no more than look at the free space now and then.

@@ -102,6 +102,7 @@ const journey = `mkdir -p src; head -c 2M /dev/urandom >src/f
 
 // TestInstall installs in a mount namespace whose /usr, /etc and /var are overlays.
 func TestInstall(t *testing.T) {
+	tk.Slow(t)
 	tk.NeedRoot(t)
 	tk.Need(t, "cachefilesd") // the package must go in beside it
 	dir := tk.ScratchWithXattrs(t)

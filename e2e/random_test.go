@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/cespare/xxhash/v2"
@@ -114,6 +115,9 @@ func TestRandomOperationsAgainstAPlainFolder(t *testing.T) {
 			}
 			for _, f := range held {
 				_ = f.Close()
+			}
+			if slices.Contains(flags, "--passthrough") && c.a.PassthroughOpens()+c.b.PassthroughOpens() == 0 {
+				t.Error("no open was in passthrough")
 			}
 			const sums = `find . -type f -printf '%p %m %n ' -exec md5sum {} \; | sort`
 			tk.Equal(t, "the store", tk.Shell(t, c.store, sums), tk.Shell(t, model, sums))

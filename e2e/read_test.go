@@ -20,6 +20,7 @@ import (
 )
 
 func TestTreeOverSSHFS(t *testing.T) {
+	tk.Slow(t)
 	tk.NeedRoot(t) // for a scratch filesystem of its own
 	served := tk.Scratch(t)
 	tk.Shell(t, served, `cp -rL "$(go env GOROOT)/src" src; head -c 1G /dev/urandom >large; find . -exec touch -d '1 hour ago' {} +`)
@@ -183,7 +184,6 @@ func TestPassthroughReadsWithoutUs(t *testing.T) {
 	src := tk.Scratch(t)
 	data := put(t, src+"/f", 2<<20)
 	m := tk.NewMount(t, src, "--passthrough")
-	m.NeedPassthrough()
 	m.Reads("f", data)
 	m.Restart()
 	f := tk.Open(t, m.Path("f"), os.O_RDONLY)

@@ -114,6 +114,7 @@ func TestNamesOnlyListingStatsFewEntries(t *testing.T) {
 
 // The keeper's recount is held up at the cache's disk, and the read is not.
 func TestFirstReadAfterACrashWaitsForNoScan(t *testing.T) {
+	tk.Slow(t)
 	loop, s := tk.NewLoop(t, "ext4", 128<<20, "-N", "40000"), newServer(t, spyfs.Options{})
 	data := s.put("f", 1<<20)
 	m := (&tk.Mount{T: t, Source: s.Dir, CacheDir: loop.Dir + "/root", Flags: []string{"--debug"}}).Start()

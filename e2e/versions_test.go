@@ -125,7 +125,6 @@ func TestPassthroughIsOffWhereItWouldShow(t *testing.T) {
 
 	old := put(t, src+"/f", 5000)
 	m = tk.NewMount(t, src, "--passthrough")
-	m.NeedPassthrough()
 	m.Reads("f", old)
 	m.Restart()
 	reader := tk.Open(t, m.Path("f"), os.O_RDONLY)

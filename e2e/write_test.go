@@ -145,6 +145,7 @@ func TestLocksAreTheSources(t *testing.T) {
 }
 
 func TestRealPrograms(t *testing.T) {
+	tk.Slow(t)
 	goroot := strings.TrimSpace(tk.Run(t, "go", "env", "GOROOT"))
 	scripts := map[string]string{
 		"git": `export GIT_CONFIG_GLOBAL=/dev/null; git init -q repo; cd repo; cp -r $SRC/sort $SRC/fmt .; chmod -R u+w .; git add .

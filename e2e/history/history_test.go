@@ -48,6 +48,7 @@ var sources = map[string]sourceFunc{
 }
 
 func TestHistory(t *testing.T) {
+	tk.Slow(t)
 	tk.NeedRoot(t)
 	for name, source := range sources {
 		t.Run(name, func(t *testing.T) {

@@ -55,6 +55,7 @@ type harness struct {
 	random  *rand.Rand
 
 	reads, writes, hits atomic.Int64
+	passedThrough       int64 // opens
 }
 
 func newHarness(t *testing.T, program, fstype string) *harness {
@@ -182,7 +183,10 @@ func (h *harness) crash(cut bool) (violation error) {
 // recover starts again with no cap, so that nothing is culled under the checks.
 func (h *harness) recover() error {
 	t, m := h.t, h.mounts[0]
-	m.Flags = []string{fmt.Sprint("--passthrough=", h.random.IntN(2) == 0)}
+	passthrough := h.random.IntN(2) == 0
+	if m.Flags = nil; passthrough {
+		m.Flags = []string{"--passthrough"}
+	}
 	m.Start()
 	c, err := cache.Open(cache.Config{Dir: m.CacheDir, Logger: slog.New(slog.DiscardHandler)})
 	tk.Check(t, err)
@@ -214,6 +218,9 @@ func (h *harness) recover() error {
 	if h.hits.Add(int64(len(committed))); missed.Load() {
 		return errors.New("what was committed did not hit")
 	}
+	if passthrough {
+		h.passedThrough += m.PassthroughOpens()
+	}
 	names := []string{fmt.Sprint("edited", h.random.IntN(editedFiles)), fmt.Sprint("swapped", h.random.IntN(swappedFiles))}
 	for _, name := range append(names, fmt.Sprint("large", h.random.IntN(largeFiles))) {
 		want, _ := os.ReadFile(h.store + "/" + name)
@@ -243,12 +250,14 @@ func (h *harness) run(kills, cuts int) error {
 }
 
 func TestSoak(t *testing.T) {
+	tk.Slow(t)
 	for _, fstype := range []string{"ext4", "xfs"} {
 		t.Run(fstype, func(t *testing.T) {
 			t.Parallel()
 			h := newHarness(t, tk.StaticBinary(t), fstype)
 			tk.Check(t, h.run(*kills, *cuts))
 			h.mounts[0].Stop()
+			tk.Equal(t, "some opens were in passthrough", h.passedThrough > 0, true)
 			tk.Equal(t, "graves", len(tk.Names(t, h.loop.Dir+"/root/graveyard")), 0)
 			tk.Equal(t, "strays", tk.Shell(t, h.loop.Dir, "find root/cache -type f ! -name 'D*'"), "")
 			t.Logf("%d kills, %d power cuts: %d reads checked, %d writes, %d committed files hit",
@@ -259,6 +268,7 @@ func TestSoak(t *testing.T) {
 
 // TestSoakCanFail builds the program without one safeguard, and expects the harness to notice.
 func TestSoakCanFail(t *testing.T) {
+	tk.Slow(t)
 	for name, edits := range map[string][]string{
 		"no sync before commit": {"commit.go", "d.file.SyncData()", "nil", "d.file.Sync()", "error(nil)", "d.file.StartSync()", ""},
 		"no record check":       {"load.go", "b.onDisk = stored{h, st}", "b.onDisk = stored{h, st}; for i := range granulesIn(h.size) { b.granules.set(i, granule{status: good}) }; if true { return b, nil }"},

@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -49,11 +50,21 @@ var tmpfsHasXattrs = sync.OnceValue(func() bool {
 func ScratchWithXattrs(t testing.TB) string {
 	t.Helper()
 	if os.Geteuid() == 0 && !tmpfsHasXattrs() { // before Linux 6.6
-		dir := NewLoop(t, "ext4", 4<<30).Dir + "/scratch"
+		dir := newLoop(t, "ext4", 4<<30).Dir + "/scratch"
 		Check(t, os.Mkdir(dir, 0o755))
 		return dir
 	}
-	return Scratch(t)
+	dir := Scratch(t)
+	if os.Geteuid() == 0 {
+		return dir
+	}
+	// Without root this is the host's disk, where the default limits would cull or stop.
+	var st unix.Statfs_t
+	Check(t, unix.Statfs(dir, &st))
+	if st.Bavail < st.Blocks/100*8 || errors.Is(unix.Setxattr(dir, "user.probe", nil, 0), unix.EOPNOTSUPP) {
+		Lacking(t, "root, or a TMPDIR that has user xattrs and is 8% free")
+	}
+	return dir
 }
 
 // CacheDir returns a place for a cache root.
@@ -90,6 +101,12 @@ type Loop struct {
 
 // NewLoop makes and mounts a filesystem. options go to mkfs.
 func NewLoop(t testing.TB, fstype string, size int64, options ...string) *Loop {
+	t.Helper()
+	Slow(t)
+	return newLoop(t, fstype, size, options...)
+}
+
+func newLoop(t testing.TB, fstype string, size int64, options ...string) *Loop {
 	t.Helper()
 	NeedRoot(t)
 	dir := Scratch(t)
@@ -134,6 +151,7 @@ type SSHFS struct {
 // NewSSHFS mounts the folder served. options go to sshfs.
 func NewSSHFS(t testing.TB, served string, options ...string) *SSHFS {
 	t.Helper()
+	Slow(t)
 	NeedFUSE(t)
 	dir := Scratch(t)
 	s := &SSHFS{Dir: dir + "/mnt", t: t, log: dir + "/log"}

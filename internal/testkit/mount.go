@@ -1,8 +1,10 @@
 package testkit
 
 import (
+	"encoding/json"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -23,7 +25,8 @@ func NewMount(t testing.TB, source string, flags ...string) *Mount {
 	return (&Mount{T: t, Source: source, Flags: flags}).Start()
 }
 
-// Start mounts, with a default for each field that is not set.
+// Start mounts, with a default for each field that is not set. With the flag --passthrough,
+// it makes sure that passthrough is on.
 func (m *Mount) Start() *Mount {
 	t := m.T
 	t.Helper()
@@ -40,6 +43,9 @@ func (m *Mount) Start() *Mount {
 	args := append(append([]string{}, m.Command[1:]...), "mount", m.Source, m.Dir, "--cache-dir", m.CacheDir)
 	m.Process = Start(t, exec.Command(m.Command[0], append(args, m.Flags...)...))
 	m.Await("mounted ")
+	if slices.Contains(m.Flags, "--passthrough") && !strings.Contains(m.Output(), "passthrough on") {
+		Lacking(t, "FUSE passthrough (root and Linux 6.9)")
+	}
 	return m
 }
 
@@ -71,12 +77,23 @@ func (m *Mount) Lists(name string, names ...string) {
 	Equal(m.T, "entries of "+name, strings.Join(Names(m.T, m.Path(name)), " "), strings.Join(names, " "))
 }
 
-// NeedPassthrough makes sure that the mount has passthrough on.
-func (m *Mount) NeedPassthrough() {
+// PassthroughOpens returns how many opens the kernel has gone on to read by itself.
+func (m *Mount) PassthroughOpens() int64 {
 	m.T.Helper()
-	if !strings.Contains(m.Output(), "passthrough on") {
-		Lacking(m.T, "FUSE passthrough (root and Linux 6.9)")
+	var report struct {
+		Mounts []struct {
+			PID   int
+			Opens int64 `json:"passthrough_opens"`
+		}
 	}
+	Check(m.T, json.Unmarshal([]byte(MustCLI(m.T, "status", "--json", "--cache-dir", m.CacheDir)), &report))
+	for _, mount := range report.Mounts {
+		if mount.PID == m.PID() {
+			return mount.Opens
+		}
+	}
+	m.T.Fatal("status does not list the mount")
+	return 0
 }
 
 // AwaitBlobs waits until the cache has committed count blobs.

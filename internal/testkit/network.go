@@ -111,6 +111,7 @@ type SSHD struct {
 // NewSSHD starts a server for each connection, as inetd would.
 func NewSSHD(t testing.TB, roundTrip time.Duration) *SSHD {
 	t.Helper()
+	Slow(t)
 	NeedRoot(t)
 	dir, sshd := Scratch(t), Need(t, "sshd")
 	Need(t, "ssh")

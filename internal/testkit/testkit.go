@@ -25,6 +25,14 @@ func Lacking(t testing.TB, what string) {
 	t.Skipf("needs %s", what)
 }
 
+// Slow leaves a test out of "make test", which runs with -short. "make test-all" has it.
+func Slow(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it is slow, or needs a real server or filesystem; run make test-all")
+	}
+}
+
 // NeedRoot makes sure that the test runs as root.
 func NeedRoot(t testing.TB) {
 	t.Helper()

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"strings"
@@ -126,7 +127,10 @@ func (k *kernel) walk(thread uint32, n *Node, path string, again bool) (*Node, e
 			return nil, err
 		}
 		k.mu.Lock()
-		if n = e.Node; e.Lease > 0 {
+		if n = e.Node; n.at.IsFolder() { // which has one dentry, that moves
+			maps.DeleteFunc(k.names, func(_ dentry, other *Node) bool { return other == n })
+		}
+		if e.Lease > 0 {
 			k.names[d] = n
 		}
 		if i := k.inodes[n.ID()]; i == nil {
