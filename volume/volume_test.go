@@ -147,20 +147,30 @@ func TestRelinquishWithNewCoherencyData(t *testing.T) {
 	r.Cache = nil
 }
 
-// While the disk is away, only so many invalidations can be remembered.
+// Only so many invalidations can be remembered while they cannot be carried out.
 func TestTooManyPendingDeletesDiscardTheVolume(t *testing.T) {
-	r, f := rig.Faulty(t), rig.NewFile("f", 5000)
-	r.Misses(f)
-	tk.Check(t, r.Cache.Sync())
-	restore := r.Inject(func(string, string) error { return unix.EIO })
-	tk.Check(t, r.Cache.Fail(unix.EIO))
-	for i := range 10_000 {
-		tk.Is(t, r.Volume.Evict(strconv.Itoa(i)), cache.ErrOutOfService)
+	// The first takes the cache out of service, and the second does not.
+	for _, fault := range []error{unix.EIO, unix.EMFILE} {
+		for _, restart := range []bool{false, true} {
+			if restart && errors.Is(fault, unix.EIO) {
+				continue
+			}
+			r, f := rig.Faulty(t), rig.NewFile("f", 5000)
+			r.Misses(f)
+			r.Restart()
+			restore := r.Inject(func(string, string) error { return fault })
+			var others []string
+			for i := range 10_000 {
+				others = append(others, strconv.Itoa(i))
+			}
+			tk.Is(t, r.Volume.Evict(append(others, f.Key)...), fault)
+			restore()
+			if restart {
+				r.Restart()
+			}
+			tk.Eventually(t, "the volume has its folder", func() bool { return r.Volume.Wait(t.Context()) == nil })
+			r.Misses(f)
+			tk.Eventually(t, "it caches again", func() bool { return r.Read(f) == 0 })
+		}
 	}
-	c := r.Acquire(f)
-	tk.Check(t, errors.Join(c.Invalidate(f.Aux(), f.Size()), c.Relinquish(false)))
-	restore()
-	tk.Eventually(t, "the volume is back", func() bool { return r.Volume.State() == volume.Active })
-	r.Misses(f)
-	r.Hits(f)
 }
