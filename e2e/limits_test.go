@@ -138,7 +138,8 @@ func TestInodeLimitsOnRealFilesystems(t *testing.T) {
 func capLoop(t *testing.T) *tk.Loop {
 	t.Helper()
 	loop := tk.NewLoop(t, "ext4", 512<<20, "-b", "4096")
-	tk.Run(t, "mount", "-o", "remount,nodelalloc", loop.Dir)
+	loop.Unmount()
+	tk.Run(t, "mount", "-o", "loop,nodelalloc", loop.Image, loop.Dir)
 	return loop
 }
 
