@@ -110,7 +110,8 @@ func TestEveryCallFailsInTurn(t *testing.T) {
 
 func runSweep(t *testing.T, r *rig.Rig, failing string, nth int, fault error) (calls map[string]int) {
 	t.Helper()
-	defer func(parent testing.TB) { r.T = parent }(r.T)
+	parent := r.T
+	defer func() { r.T = parent }()
 	dir := r.Config.Dir
 	tk.Check(t, os.RemoveAll(dir))
 	r.T = t

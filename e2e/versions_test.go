@@ -119,6 +119,7 @@ func largeDirectAppend(t *testing.T, c clients) {
 }
 
 func TestPassthroughIsOffWhereItWouldShow(t *testing.T) {
+	tk.NeedRoot(t)
 	src := tk.Scratch(t)
 	m := tk.NewMount(t, src)
 	tk.Contains(t, tk.MustCLI(t, "status", "--cache-dir", m.CacheDir), "off: a file that is open in it would miss changes")
