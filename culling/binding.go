@@ -1,6 +1,7 @@
 package culling
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,8 +29,11 @@ type Binding struct {
 	news   atomic.Bool // the state has changed since it was read
 }
 
-// NewBinding returns a Binding that calls wake when Poll has a new answer.
-func NewBinding(log *slog.Logger, wake func()) *Binding { return &Binding{log: log, wake: wake} }
+// NewBinding returns a Binding that calls wake when Poll has a new answer. wake must not
+// block. Either argument may be nil.
+func NewBinding(log *slog.Logger, wake func()) *Binding {
+	return &Binding{log: cmp.Or(log, slog.Default()), wake: wake}
+}
 
 // Bind implements [devctl.Backend].
 func (b *Binding) Bind(cwd string, s devctl.Settings) error {
@@ -102,8 +106,9 @@ func (b *Binding) backend() *userBackend {
 }
 
 func (b *Binding) stateChanged() {
-	b.news.Store(true)
-	b.wake()
+	if b.news.Store(true); b.wake != nil {
+		b.wake()
+	}
 }
 
 // Poll returns the device's events: POLLIN if the state has changed since it

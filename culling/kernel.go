@@ -1,6 +1,7 @@
 package culling
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -42,8 +43,9 @@ type KernelKeeper struct {
 
 // KeepKernel binds a device that has just been opened, and culls its cache in the
 // background until [KernelKeeper.Stop]. The kernel knows no cap, so that is held by
-// scans, and only roughly. Closing the device afterwards withdraws the cache.
+// scans, and only roughly. Closing the device afterwards withdraws the cache. log may be nil.
 func KeepKernel(ctx context.Context, device *devctl.Client, settings devctl.Settings, opts Options, log *slog.Logger) (*KernelKeeper, error) {
+	log = cmp.Or(log, slog.Default())
 	k := &KernelKeeper{device: device, log: log, limits: usageLimits(settings.Limits), failure: make(chan error, 1), stop: func() {}}
 	blockSize, err := k.bind(ctx, settings)
 	if err != nil {
@@ -177,5 +179,5 @@ func (k *KernelKeeper) reaped(freed usage.Amount) {
 	k.freeAtCount += freed.Bytes
 }
 
-// SetNothingToCull implements cull.Backend. The kernel's writers never wait.
+// setNothingToCull has nobody to tell: the kernel's writers never wait.
 func (*KernelKeeper) setNothingToCull() error { return nil }

@@ -30,7 +30,7 @@ const (
 type version struct {
 	cookie     *cookie.Cookie
 	generation uint64
-	size       int64 // changes a moment ahead of the generation
+	size       int64 // shrinks a moment ahead of the generation
 }
 
 func (r *Reader) versionOf(access store.Access) version {

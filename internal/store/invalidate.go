@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
@@ -71,11 +72,13 @@ func (v *VolumeDir) Evict(match func(key string) bool) error {
 	v.mu.Lock()
 	open := slices.Collect(maps.Keys(v.open)) // some have no name on disk yet
 	v.mu.Unlock()
+	touched := map[int]bool{} // fans
 	evict := func(key string) error {
 		if !match(key) {
 			return nil
 		}
 		v.Invalidate(key)
+		touched[layout.FanOf(key)] = true
 		return v.Delete(key, false)
 	}
 	for _, key := range open {
@@ -83,7 +86,21 @@ func (v *VolumeDir) Evict(match func(key string) bool) error {
 			return err
 		}
 	}
-	return errors.Join(v.EachKey(evict), v.root.Check(v.folder.SyncFilesystem()))
+	err := v.EachKey(evict)
+	for fan := range touched {
+		err = errors.Join(err, v.root.Check(v.syncFan(fan)))
+	}
+	return err
+}
+
+// SyncDeletes makes all that has been deleted stay so after a power cut.
+func (v *VolumeDir) SyncDeletes() error {
+	for fan := range layout.Fans {
+		if err := v.syncFan(fan); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (v *VolumeDir) deleteLocked(at location) error {

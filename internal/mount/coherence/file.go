@@ -70,7 +70,7 @@ type File struct {
 	files *Files
 	host  Host
 
-	change  sync.Mutex      // guards the next four; writing the next three after them takes both locks
+	change  sync.Mutex      // guards the next four; writing state, version and open takes both locks
 	racy    bool            // it was opened before version had settled
 	cached  string          // the path that its data was last cached under
 	moved   uint64          // the last move of a folder that cached has been cleared for

@@ -184,7 +184,8 @@ func (n *Node) lookupTrusted(ctx context.Context, l link) (c claim, answered boo
 // lookedUp follows a look-up that began with seen, and returns its error.
 func (n *Node) lookedUp(ctx context.Context, l link, seen source.Observation, err error) error {
 	missing := errors.Is(err, unix.ENOENT)
-	// In a folder that has a stale name, the name has to show that the kernel may have it; see Tree.PrepareLookupRetry.
+	// Under a folder with a stale name, the node keeps this name for now: Tree.PrepareLookupRetry
+	// tells by that whether the kernel may have it.
 	if known, _, _ := n.fs.tree.Child(l); missing && known != nil && n.admit(ctx) == nil {
 		known.Value.lose(l, seen.Stamp)
 	}
