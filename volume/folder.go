@@ -132,11 +132,17 @@ func (v *Volume) bury(r *cachedir.Root) error {
 	return r.Cache.Sync()
 }
 
-// makeFolders makes those of names that parent lacks, within the limits.
+// makeFolders makes those of names that parent lacks or has as something else, within the limits.
 func makeFolders(r *cachedir.Root, parent *disk.File, names []string) error {
 	var missing []string
 	for _, name := range names {
-		if _, err := parent.StatName(name); errors.Is(err, fs.ErrNotExist) {
+		info, err := parent.StatName(name)
+		if err == nil && !info.IsDir() { // a symlink, say, which would stop every call beneath it
+			if err = errors.Join(parent.Unlink(name), r.Ledger.RequestRecount()); err == nil {
+				err = fs.ErrNotExist
+			}
+		}
+		if errors.Is(err, fs.ErrNotExist) {
 			missing = append(missing, name)
 		} else if err != nil {
 			return err

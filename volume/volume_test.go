@@ -12,6 +12,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
@@ -172,5 +173,19 @@ func TestTooManyPendingDeletesDiscardTheVolume(t *testing.T) {
 			r.Misses(f)
 			tk.Eventually(t, "it caches again", func() bool { return r.Read(f) == 0 })
 		}
+	}
+}
+
+func TestAFanThatIsASymlinkIsReplaced(t *testing.T) {
+	for _, running := range []bool{false, true} {
+		r, f, outside := rig.New(t), rig.NewFile("ocuments", 10), tk.Scratch(t)
+		tk.WriteFile(t, outside+"/Documents/thesis", []byte("precious"))
+		fan := r.Config.Dir + "/cache/Ivol/" + layout.FanName(layout.FanOf(f.Key))
+		tk.Check(t, errors.Join(os.Remove(fan), os.Symlink(outside, fan)))
+		if !running {
+			r.Restart()
+		}
+		tk.Eventually(t, "it hits", func() bool { return r.Read(f) == 0 })
+		tk.Equal(t, "the file outside", string(tk.ReadFile(t, outside+"/Documents/thesis")), "precious")
 	}
 }

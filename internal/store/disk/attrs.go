@@ -38,8 +38,8 @@ func (f *File) Stat() (Info, error) { return f.StatName("") }
 // StatName describes the entry name of f, and does not follow a symlink.
 func (f *File) StatName(name string) (Info, error) {
 	var st unix.Stat_t
-	err := f.call("stat", name, func(fd int) error {
-		return unix.Fstatat(fd, name, &st, unix.AT_SYMLINK_NOFOLLOW|unix.AT_EMPTY_PATH)
+	err := f.callAt("stat", name, func(dir int, base string) error {
+		return unix.Fstatat(dir, base, &st, unix.AT_SYMLINK_NOFOLLOW|unix.AT_EMPTY_PATH)
 	})
 	return Info{
 		Dev: st.Dev, Ino: st.Ino, Mode: st.Mode, UID: st.Uid, GID: st.Gid, Linked: st.Nlink > 0,

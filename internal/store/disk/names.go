@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path"
 	"strconv"
 
 	"golang.org/x/sys/unix"
@@ -12,7 +13,30 @@ import (
 const (
 	fileMode = 0o600
 	dirMode  = 0o700
+	confined = unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS | unix.RESOLVE_NO_XDEV
 )
+
+// inParent calls fn with the folder that holds name beneath top, and the last step of name.
+// Only openat2 can be told to follow no symlink, so every other call gets a single step.
+func inParent(top int, name string, fn func(dir int, base string) error) error {
+	folder, base := path.Split(name)
+	if base == ".." {
+		return unix.EXDEV // as from openat2
+	} else if folder == "" {
+		return fn(top, base)
+	}
+	dir, err := unix.Openat2(top, folder, &unix.OpenHow{Flags: unix.O_PATH | unix.O_DIRECTORY | unix.O_CLOEXEC, Resolve: confined})
+	if err != nil {
+		return err
+	}
+	defer func() { _ = unix.Close(dir) }()
+	return fn(dir, base)
+}
+
+// callAt is call for a system call that takes a folder and a name.
+func (f *File) callAt(op, name string, fn func(dir int, base string) error) error {
+	return f.call(op, name, func(top int) error { return inParent(top, name, fn) })
+}
 
 // OpenRoot opens the folder at path, which may lead through symlinks. With
 // create, it first makes the folder and its parents.
@@ -44,7 +68,7 @@ func OpenRootWith(path string, create bool, fault Fault) (*File, error) {
 func (f *File) Open(name string, flags int) (*File, error) {
 	how := unix.OpenHow{
 		Flags:   uint64(flags | unix.O_CLOEXEC | unix.O_NONBLOCK | unix.O_NOATIME),
-		Resolve: unix.RESOLVE_BENEATH | unix.RESOLVE_NO_SYMLINKS | unix.RESOLVE_NO_XDEV,
+		Resolve: confined,
 	}
 	if flags&unix.O_CREAT != 0 || flags&unix.O_TMPFILE == unix.O_TMPFILE {
 		how.Mode = fileMode
@@ -74,7 +98,7 @@ func (f *File) Temp(name string) (*File, error) { return f.Open(name, unix.O_TMP
 
 // Mkdir makes the folder name, and reports whether it was missing.
 func (f *File) Mkdir(name string) (made bool, err error) {
-	err = f.call("mkdir", name, func(dir int) error { return unix.Mkdirat(dir, name, dirMode) })
+	err = f.callAt("mkdir", name, func(dir int, base string) error { return unix.Mkdirat(dir, base, dirMode) })
 	if errors.Is(err, fs.ErrExist) {
 		return false, nil
 	}
@@ -83,7 +107,7 @@ func (f *File) Mkdir(name string) (made bool, err error) {
 
 // Mkfifo makes the FIFO name unless the name is taken.
 func (f *File) Mkfifo(name string) error {
-	err := f.call("mkfifo", name, func(dir int) error { return unix.Mkfifoat(dir, name, fileMode) })
+	err := f.callAt("mkfifo", name, func(dir int, base string) error { return unix.Mkfifoat(dir, base, fileMode) })
 	if errors.Is(err, fs.ErrExist) {
 		return nil
 	}
@@ -92,10 +116,10 @@ func (f *File) Mkfifo(name string) error {
 
 // Link gives file, made by Temp, the name name in f.
 func (f *File) Link(file *File, name string) error {
-	return f.call("link", name, func(dir int) error {
+	return f.callAt("link", name, func(dir int, base string) error {
 		return file.Control(func(fd int) error {
 			// AT_EMPTY_PATH would need a capability.
-			return unix.Linkat(unix.AT_FDCWD, ProcPath(fd), dir, name, unix.AT_SYMLINK_FOLLOW)
+			return unix.Linkat(unix.AT_FDCWD, ProcPath(fd), dir, base, unix.AT_SYMLINK_FOLLOW)
 		})
 	})
 }
@@ -105,25 +129,27 @@ func ProcPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
 
 // Rename moves name in f to newName in to, replacing what is there.
 func (f *File) Rename(name string, to *File, newName string) error {
-	return f.call("rename", name, func(dir int) error {
-		return to.Control(func(newDir int) error { return unix.Renameat(dir, name, newDir, newName) })
+	return f.callAt("rename", name, func(dir int, base string) error {
+		return to.Control(func(top int) error {
+			return inParent(top, newName, func(newDir int, newBase string) error { return unix.Renameat(dir, base, newDir, newBase) })
+		})
 	})
 }
 
 // Unlink removes the file name.
 func (f *File) Unlink(name string) error {
-	return f.call("unlink", name, func(dir int) error { return unix.Unlinkat(dir, name, 0) })
+	return f.callAt("unlink", name, func(dir int, base string) error { return unix.Unlinkat(dir, base, 0) })
 }
 
 // Rmdir removes the empty folder name.
 func (f *File) Rmdir(name string) error {
-	return f.call("rmdir", name, func(dir int) error { return unix.Unlinkat(dir, name, unix.AT_REMOVEDIR) })
+	return f.callAt("rmdir", name, func(dir int, base string) error { return unix.Unlinkat(dir, base, unix.AT_REMOVEDIR) })
 }
 
 // Chown gives name to uid and gid.
 func (f *File) Chown(name string, uid, gid uint32) error {
-	return f.call("chown", name, func(dir int) error {
-		return unix.Fchownat(dir, name, int(uid), int(gid), unix.AT_SYMLINK_NOFOLLOW)
+	return f.callAt("chown", name, func(dir int, base string) error {
+		return unix.Fchownat(dir, base, int(uid), int(gid), unix.AT_SYMLINK_NOFOLLOW)
 	})
 }
 
