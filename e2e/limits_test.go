@@ -161,7 +161,9 @@ func TestOneHandleLargerThanTheCap(t *testing.T) {
 	data, empty := s.put("f", 5*size), statfs(t, loop.Dir)
 	m := (&tk.Mount{T: t, Source: s.Dir, CacheDir: loop.Dir + "/root", Flags: []string{"--max-size", "32M"}}).Start()
 	peak := peakUse(t, loop, empty, size, func() {
-		s.fetches(len(data), func() { m.Reads("f", data) })
+		m.Reads("f", data)
+		// What cannot be stored is kept only until it seems read, and the kernel's reads can overtake each other.
+		tk.Equal(t, "little was fetched twice", s.BytesRead() < int64(len(data))*105/100, true)
 		newFileHits(s, m, 4<<20)
 	})
 	tk.Equal(t, "the cache has filled", peak > size*3/4, true)

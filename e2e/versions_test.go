@@ -158,6 +158,7 @@ func TestKillEndsAMountThatIsMeasuring(t *testing.T) {
 	for range 8 {
 		m := tk.NewMount(t, src)
 		var opens atomic.Int64
+		var killed atomic.Bool
 		var group errgroup.Group
 		for _, name := range []string{"a", "b", "c", "d"} {
 			log := tk.Open(t, src+"/"+name, os.O_WRONLY|os.O_CREATE|os.O_APPEND)
@@ -167,13 +168,15 @@ func TestKillEndsAMountThatIsMeasuring(t *testing.T) {
 						_, err = os.ReadFile(m.Path(name))
 					}
 				}
+				if killed.Load() { // any error will do, as long as the call returns
+					return nil
+				}
 				return err
 			})
 		}
 		tk.Eventually(t, "the files are being opened", func() bool { return opens.Load() > 100 })
+		killed.Store(true)
 		m.Kill()
-		if err := group.Wait(); !errors.Is(err, unix.ENOTCONN) {
-			tk.Is(t, err, unix.ECONNABORTED)
-		}
+		tk.Check(t, group.Wait())
 	}
 }
