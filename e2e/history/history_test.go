@@ -59,7 +59,9 @@ func TestHistory(t *testing.T) {
 					counts[e.How]++
 				}
 			}
-			t.Log(counts)
+			if t.Log(counts); counts[opRefused] > *opens/50 {
+				t.Errorf("the kernel has refused %d opens, which should be rare", counts[opRefused])
+			}
 			if faults := judge(history); len(faults) > 0 {
 				t.Errorf("%d faults, such as:\n%s", len(faults), strings.Join(faults[:min(len(faults), 8)], "\n"))
 			}
@@ -168,7 +170,7 @@ func judge(history []event) (faults []string) {
 	for _, e := range history {
 		if e.Fault != "" {
 			faults = append(faults, e.String())
-		} else {
+		} else if e.Kind != opRefused {
 			groups[e.Group] = append(groups[e.Group], porcupine.Operation{Input: e, Call: e.Began, Return: e.Ended})
 		}
 	}

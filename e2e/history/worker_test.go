@@ -37,6 +37,9 @@ const (
 	opRename  = "rename"
 	opLink    = "link"
 	opSwap    = "swap" // of two folders
+	// opRefused is an open that has met a folder under a new parent, while the kernel could
+	// not get the locks to move it there; see docs/semantics.md.
+	opRefused = "refused"
 )
 
 // A job is what one process does. Client 0 is on the source itself.
@@ -93,6 +96,7 @@ var kinds = []kind{
 	{"rotated", 3, []int{0}, []string{opPut, opPut, opRename, opLink}},
 	{"moved", 3, []int{1}, []string{opPut, opRename}},
 	{"swapped", 2, []int{0}, []string{opPut, opSwap}},
+	{"carried", 2, []int{0}, []string{opPut, opSwap}}, // its folders have different parents
 }
 
 // content returns a version, which says itself what it must be.
@@ -170,8 +174,11 @@ func (w *worker) run() (err error) {
 }
 
 func (w *worker) path(k kind, group string, name int) string {
-	if k.name == "swapped" {
+	switch k.name {
+	case "swapped":
 		return fmt.Sprint(w.Root, "/", group, "-", name, "/", group)
+	case "carried":
+		return fmt.Sprint(w.Root, "/", group, "-", name, "/in-", group, "/", group)
 	}
 	return fmt.Sprint(w.Root, "/", group, "-", name)
 }
@@ -191,6 +198,8 @@ func (w *worker) record(k kind, e event, lock int, do func(kind, *event) error) 
 	}
 	if err := do(k, &e); errors.Is(err, unix.ENOENT) && e.Kind != opPut && e.Kind != opRewrite && e.Version == 0 {
 		e.Missing = true
+	} else if errors.Is(err, unix.ESTALE) && k.name == "carried" {
+		e.Kind = opRefused
 	} else if err != nil {
 		e.Fault = err.Error()
 	}
@@ -262,7 +271,7 @@ func (w *worker) write(path string, e *event) error {
 
 func (w *worker) change(k kind, e *event) error {
 	path, other, next := w.path(k, e.Group, e.Name), w.path(k, e.Group, e.Other), fmt.Sprint(w.Root, "/scratch/next-", w.ID)
-	if k.name == "swapped" {
+	if slices.Contains(k.changes, opSwap) {
 		return w.changeFolder(e, filepath.Dir(path), filepath.Dir(other))
 	}
 	switch e.Kind {
@@ -294,7 +303,7 @@ func (w *worker) changeFolder(e *event, folder, other string) error {
 	}
 	if e.Kind == opPut {
 		other = fmt.Sprint(w.Root, "/scratch/folder-", w.ID, "-", w.versions)
-		if err := errors.Join(os.Mkdir(other, 0o755), w.write(other+"/"+e.Group, e)); err != nil {
+		if err := errors.Join(os.MkdirAll(filepath.Dir(folder), 0o755), os.Mkdir(other, 0o755), w.write(other+"/"+e.Group, e)); err != nil {
 			return err
 		}
 	}

@@ -24,7 +24,7 @@ func (t *Tree[T]) contestLocked(name string, lasts time.Duration, writes bool) {
 	now := time.Now()
 	if now.Sub(t.swept) > contestTime {
 		maps.DeleteFunc(t.contested, func(_ string, c contest) bool { return now.After(c.until) })
-		maps.DeleteFunc(t.retries, func(_ uint32, r retry) bool { return now.After(r.until) })
+		maps.DeleteFunc(t.retries, func(_ uint32, r retry[T]) bool { return now.After(r.until) })
 		t.swept = now
 	}
 	c := t.contested[name]

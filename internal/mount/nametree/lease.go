@@ -93,6 +93,7 @@ func (t *Tree[T]) EndLease(l Link[T], w Walker) bool {
 		ending = t.endLeaseLocked(l, n)
 	}
 	_, second := t.retryLocked(w)
+	second = second && !t.mustHurryLocked(l, w)
 	t.mu.Unlock()
 	return ending == nil || second && tasks.Wait(ending, endPatience)
 }

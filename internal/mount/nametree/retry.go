@@ -7,23 +7,33 @@ import "time"
 // which the kernel needs to end a lease. To take a first walk for a second costs only time.
 
 // A retry is what we know of a thread that may be on its second walk.
-type retry struct {
+type retry[T any] struct {
 	until  time.Time
 	writes bool // it wants to open the file for writing
 	// pastSymlink says that it has met a symlink, and so may go where its first walk did not.
 	pastSymlink bool
+	// proven is the name that was last proven for it, and reached the node that had that.
+	proven  Link[T]
+	reached *Node[T]
 }
 
 func (t *Tree[T]) expectRetryLocked(w Walker, writes bool) {
 	r, _ := t.retryLocked(w)
-	t.retries[w.Thread] = retry{time.Now().Add(lateness), writes || r.writes, r.pastSymlink}
+	t.retries[w.Thread] = retry[T]{until: time.Now().Add(lateness), writes: writes || r.writes, pastSymlink: r.pastSymlink}
 }
 
-func (t *Tree[T]) retryLocked(w Walker) (retry, bool) {
+func (t *Tree[T]) retryLocked(w Walker) (retry[T], bool) {
 	if r, ok := t.retries[w.Thread]; ok && time.Now().Before(r.until) {
 		return r, true
 	}
-	return retry{}, false
+	return retry[T]{}, false
+}
+
+// mayHaveUsedLocked reports whether w may have reached n by the name have. A name without
+// a lease takes a look-up, so a thread that has last looked up another has not.
+func (t *Tree[T]) mayHaveUsedLocked(w Walker, n *Node[T], have name[T]) bool {
+	r, second := t.retryLocked(w)
+	return !second || w.Thread == 0 || r.reached != n || r.proven == have.Link || have.inUse(time.Now())
 }
 
 // Served notes that w's call has got through, so that its next walk is a first one.

@@ -48,6 +48,8 @@ type staleName struct {
 	path     string        // that the name had
 	gone     chan struct{} // closed once the kernel has dropped the name
 	goneAt   time.Time     // zero until then
+	runsOut  time.Time     // when its lease ends by itself
+	heldUp   time.Time     // until when a walk that may have used it was last kept waiting
 	// answered is true for the threads that we have answered since. Each was waiting for
 	// us then, so its next walk cannot use the name. It is false for those only warned.
 	answered map[uint32]bool
@@ -88,9 +90,17 @@ func (d *staleName) clears(w Walker) bool {
 	if d.goneAt.IsZero() {
 		return false
 	} else if w.Thread == 0 {
-		return w.Arrived.Sub(d.goneAt) >= unknownPIDLateness
+		return !w.Arrived.Before(d.clearsUnknownAt())
 	}
 	return d.answered[w.Thread] || w.Arrived.Sub(d.goneAt) >= lateness
+}
+
+// clearsUnknownAt returns from when on a request with an unknown PID cannot have used the name.
+func (d *staleName) clearsUnknownAt() time.Time {
+	if d.heldUp.After(d.goneAt) {
+		return d.heldUp.Add(unknownPIDLateness)
+	}
+	return d.goneAt.Add(unknownPIDLateness)
 }
 
 func (t *Tree[T]) newStaleNameLocked(l Link[T]) *staleName {
@@ -108,7 +118,7 @@ func (t *Tree[T]) markStaleLocked(n *Node[T], lost name[T]) {
 		return
 	}
 	d, earlier := t.newStaleNameLocked(lost.Link), n.stale
-	if n.stale = d; now.After(lost.until) && (earlier == nil || !earlier.goneAt.IsZero()) {
+	if n.stale, d.runsOut = d, lost.until; now.After(lost.until) && (earlier == nil || !earlier.goneAt.IsZero()) {
 		if d.settle(); earlier == nil {
 			d.goneAt = lost.until
 		}
@@ -144,13 +154,18 @@ func (t *Tree[T]) HasStaleName(n *Node[T], w Walker) bool {
 func (t *Tree[T]) Admits(n *Node[T], w Walker) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	var buf [8]*Node[T]
-	for _, above := range ancestry(buf[:0], n) {
-		if above.misleads(w) {
-			return false
+	return !slices.ContainsFunc(t.waysToLocked(n, w), func(above *Node[T]) bool { return above.misleads(w) })
+}
+
+// waysToLocked returns n, and the folders through which w may have reached it.
+func (t *Tree[T]) waysToLocked(n *Node[T], w Walker) []*Node[T] {
+	nodes := append(make([]*Node[T], 0, 8), n)
+	for _, have := range n.names {
+		if t.mayHaveUsedLocked(w, n, have) {
+			nodes = ancestry(nodes, have.Dir)
 		}
 	}
-	return true
+	return ancestry(nodes, n.last.Dir)
 }
 
 // StalePaths returns the paths by which w may have reached l, and that no longer lead there.
@@ -177,109 +192,4 @@ func (t *Tree[T]) Returned(n *Node[T], w Walker) bool {
 		}
 	}
 	return false
-}
-
-// PrepareRetry prepares for w to get ESTALE from n, and to come back. writes says
-// that w wants to open n for writing. The caller holds no path lock.
-func (t *Tree[T]) PrepareRetry(n *Node[T], w Walker, writes bool) {
-	t.mu.Lock()
-	t.expectRetryLocked(w, writes)
-	stale := t.contestPathLocked(n, writes)
-	t.mu.Unlock()
-	for _, d := range stale {
-		t.answer(d, w, expiryPatience)
-	}
-}
-
-// PrepareLookupRetry is PrepareRetry for a look-up of l. If the kernel has that name, it is checking
-// it, and at any error just looks it up again in the same folder. So w counts as answered
-// only the second time. A caller with an unknown PID is not made to wait, since others would queue behind its
-// look-up, and then seem to have come late enough.
-func (t *Tree[T]) PrepareLookupRetry(l Link[T], w Walker) {
-	t.mu.Lock()
-	t.expectRetryLocked(w, false)
-	t.contestLocked(l.Name, contestTime, false)
-	stale, child := t.contestPathLocked(l.Dir, false), l.Dir.children[l.Name]
-	if w.Thread == 0 {
-		stale = nil
-	} else if child != nil && child.lookups > 0 {
-		stale = slices.DeleteFunc(stale, func(d *staleName) bool { return d.warn(w) })
-	}
-	t.mu.Unlock()
-	for _, d := range stale {
-		t.answer(d, w, expiryPatience)
-	}
-}
-
-// contestPathLocked contests all names on the way to n, and returns the stale names along it.
-func (t *Tree[T]) contestPathLocked(n *Node[T], writes bool) (stale []*staleName) {
-	for _, above := range ancestry(nil, n) {
-		lasts := contestTime
-		if above.folder {
-			lasts = walkTime
-		}
-		for _, have := range above.names {
-			t.contestLocked(have.Name, lasts, writes)
-			t.endLeaseLocked(have.Link, above)
-		}
-		if len(above.names) == 0 && above != t.root {
-			if t.contestLocked(above.last.Name, contestTime, writes); above.stale == nil {
-				above.stale = &staleName{gone: make(chan struct{})}
-				above.stale.settle()
-			}
-		}
-		if above.stale != nil {
-			stale = append(stale, above.stale)
-		}
-	}
-	return stale
-}
-
-// admitTries bounds the chase after a file that keeps getting new names.
-const admitTries = 3
-
-// PrepareAdmit prepares for w to be given n by a look-up of l, so that its next request is
-// admitted. On a first walk to a file, it does only what takes no wait. The caller holds no path lock.
-func (t *Tree[T]) PrepareAdmit(l Link[T], n *Node[T], w Walker) {
-	t.mu.Lock()
-	_, second := t.retryLocked(w)
-	if d := n.stale; !second && d != nil && !d.goneAt.IsZero() {
-		d.answerLocked(w)
-	}
-	if t.mu.Unlock(); !second && !n.folder {
-		return
-	}
-	patience := expiryPatience
-	if n.folder {
-		patience = 0 // the kernel takes the old name from a folder as it gives it the new
-	}
-	var answered *staleName
-	for range admitTries {
-		t.mu.Lock()
-		for i := range n.names { // any other name may turn out to be stale before that request
-			if other := &n.names[i]; other.Link != l {
-				t.markStaleLocked(n, *other)
-				other.lease = lease{}
-			}
-		}
-		d := n.stale
-		if t.mu.Unlock(); d == nil || d == answered || !d.misleads {
-			return
-		}
-		t.answer(d, w, patience)
-		answered = d
-	}
-}
-
-// answer returns once d will clear w's next request.
-func (t *Tree[T]) answer(d *staleName, w Walker, patience time.Duration) {
-	tasks.Wait(d.gone, patience)
-	t.mu.Lock()
-	d.settle()
-	wait := unknownPIDLateness - time.Since(d.goneAt)
-	d.answerLocked(w)
-	t.mu.Unlock()
-	if w.Thread == 0 {
-		time.Sleep(wait)
-	}
 }

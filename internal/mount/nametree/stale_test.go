@@ -171,3 +171,61 @@ func TestASecondWalkContestsAllPastASymlink(t *testing.T) {
 		}
 	})
 }
+
+func TestASecondWalkIsNotBlamedForTheWayToAnotherName(t *testing.T) {
+	for _, id := range []uint32{1, 0} {
+		bubble(t, func(r *rig) {
+			r.see("d/", 2, aSecond)
+			r.see("d/other", 3, Grant{Proven: time.Now()})
+			old := r.see("f", 4, aSecond)
+			r.see("f", 3, Grant{Proven: time.Now()})
+			r.PrepareRetry(old, thread(id), false)
+			r.see("moved/", 2, aSecond)
+
+			f := r.see("f", 3, Grant{Proven: time.Now()})
+			r.PrepareAdmit(r.link("f"), f, thread(id))
+			r.admits(f, thread(id), true)
+			r.admits(f, thread(2), false)
+		})
+	}
+}
+
+func TestASecondWalkIsStillBlamedForItsOwnWay(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.see("d/", 2, aSecond)
+		f := r.see("d/f", 3, Grant{Proven: time.Now()})
+		r.see("other", 3, Grant{Proven: time.Now()})
+		r.PrepareRetry(r.see("unrelated", 4, aSecond), thread(1), false)
+		r.PrepareAdmit(r.link("d/f"), f, thread(1))
+		r.see("moved/", 2, aSecond)
+		r.admits(f, thread(1), false)
+	})
+}
+
+func TestASlowLookupDoesNotCarryAnUnknownPIDPastAStaleName(t *testing.T) {
+	bubble(t, func(r *rig) {
+		r.see("d/", 2, aSecond)
+		f, l := r.see("d/f", 3, aSecond), r.link("d/f")
+		r.see("d/", 4, aSecond)
+		synctest.Wait()
+		lookup := unknownPID()
+		time.Sleep(2 * unknownPIDLateness)
+		r.LookedUp(l, lookup)
+		r.admits(f, unknownPID(), false)
+		r.PrepareRetry(f, unknownPID(), false)
+		r.admits(f, unknownPID(), true)
+	})
+}
+
+func TestAnUnknownPIDGetsAMovedFolderOnlyOnceItsOldLeaseIsOver(t *testing.T) {
+	bubble(t, func(r *rig) {
+		d := r.see("old/", 2, aSecond)
+		r.locked.Lock() // by the look-up itself
+		defer r.locked.Unlock()
+		lookup := unknownPID()
+		r.see("new/", 2, Grant{Proven: time.Now()})
+		r.PrepareAdmit(r.link("new/"), d, lookup)
+		r.admits(d, Walker{Arrived: lookup.Arrived.Add(aSecond.Lease)}, false)
+		r.admits(d, unknownPID(), true)
+	})
+}

@@ -85,8 +85,8 @@ type Tree[T any] struct {
 	lastID    uint64
 	numbers   numbers
 	contested map[string]contest
-	retries   map[uint32]retry // by Walker.Thread
-	swept     time.Time        // when those two last lost what had run out
+	retries   map[uint32]retry[T] // by Walker.Thread
+	swept     time.Time           // when those two last lost what had run out
 }
 
 // New returns a tree that has only its top folder.
@@ -97,7 +97,7 @@ func New[T any](root T, top source.Attr, expire ExpireFunc) *Tree[T] {
 	}
 	return &Tree[T]{
 		root: n, expire: expire, seed: maphash.MakeSeed(), lastID: RootID, numbers: newNumbers(),
-		byID: map[uint64]*Node[T]{RootID: n}, byKey: map[uint64]*Node[T]{}, contested: map[string]contest{}, retries: map[uint32]retry{},
+		byID: map[uint64]*Node[T]{RootID: n}, byKey: map[uint64]*Node[T]{}, contested: map[string]contest{}, retries: map[uint32]retry[T]{},
 	}
 }
 

@@ -28,6 +28,7 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 	}
 	fs, l := n.fs, n.link(name)
 	caller, _ := callerOf(ctx)
+	defer fs.tree.LookedUp(l, caller.Walker)
 	var proven bool
 	for try := 1; e.Node == nil && err == nil; try++ {
 		e, proven, err = n.lookupOnce(ctx, l, !fs.tree.EndLease(l, caller.Walker) || try == proofTries)
