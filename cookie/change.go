@@ -9,6 +9,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 )
 
 // Invalidate discards the cached data, and moves the cookie to the version
@@ -174,7 +175,7 @@ func (c *Cookie) Update(aux []byte) error {
 // Rename moves the cookie and its cached data to another key, and discards
 // what was cached under that. The cookie must be in use.
 func (c *Cookie) Rename(key string) error {
-	if err := checkKey(key); err != nil {
+	if err := layout.CheckKey(key, ErrInvalid); err != nil {
 		return err
 	}
 	c.changing.Lock()

@@ -9,6 +9,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
 
@@ -60,7 +61,7 @@ type version struct {
 // Acquire returns the cookie for the file called key, in the version that aux
 // and size describe. End it with [Cookie.Relinquish].
 func Acquire(v *volume.Volume, key string, aux []byte, size int64) (*Cookie, error) {
-	if err := errors.Join(checkKey(key), checkVersion(aux, size)); err != nil {
+	if err := errors.Join(layout.CheckKey(key, ErrInvalid), checkVersion(aux, size)); err != nil {
 		return nil, err
 	}
 	c := &Cookie{volume: v, state: lifecycle.New(), key: key, version: version{aux: string(aux), size: size}}
@@ -78,13 +79,6 @@ func (c *Cookie) claim(key string) error {
 	}
 	if err != nil {
 		return fmt.Errorf("cookie %q: %w", key, err)
-	}
-	return nil
-}
-
-func checkKey(key string) error {
-	if key == "" || len(key) > MaxKey {
-		return fmt.Errorf("%w: a cookie's key has 1 to %d bytes, not %d", ErrInvalid, MaxKey, len(key))
 	}
 	return nil
 }

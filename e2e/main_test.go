@@ -3,6 +3,7 @@ package e2e
 
 import (
 	"os"
+	"runtime"
 	"testing"
 	"time"
 
@@ -79,7 +80,8 @@ func whileStopped(t *testing.T, m *tk.Mount, action func()) {
 	select {
 	case <-done:
 	case <-time.After(20 * time.Second):
-		t.Error("it waits for the mount's process")
+		stacks := make([]byte, 1<<20)
+		t.Errorf("it waits for the mount's process:\n%s", stacks[:runtime.Stack(stacks, true)])
 	}
 }
 

@@ -7,7 +7,6 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
-	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
 
 // An Object is one version of a file on the server, and the way to read it.
@@ -38,7 +37,7 @@ type File struct {
 // If others have the key open in another version, they keep theirs, and what is cached of it,
 // until they close. Only the version that was opened last stays in the cache.
 func (c *Client) Open(o Object) (*File, error) {
-	if state := c.volume.State(); state == volume.Relinquishing || state == volume.Relinquished {
+	if inner.Of(c.volume).Ended() {
 		return nil, fmt.Errorf("open %q: %w", o.Key, fs.ErrClosed)
 	}
 	return c.open(o, shared)

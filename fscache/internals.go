@@ -104,7 +104,7 @@ func (f fileInternals) Hold() (release func()) {
 func (f fileInternals) BeginClose() (finish func()) {
 	f.entry.beginClose()
 	return func() {
-		must(f.Reader.Close())
+		inner.Must(f.Reader.Close())
 		f.table.unuse(f.entry)
 	}
 }

@@ -3,7 +3,6 @@ package fscache
 import (
 	"container/list"
 	"crypto/rand"
-	"errors"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -122,18 +121,11 @@ func (t *table) hideLocked(e *entry) {
 
 // rekeyLocked moves an entry with users to a key that has no cookie.
 func (t *table) rekeyLocked(e *entry, key string) {
-	must(e.cookie.Rename(key))
+	inner.Must(e.cookie.Rename(key))
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	delete(t.entries, e.key)
 	e.key, t.entries[key] = key, e
-}
-
-// must is for calls to a cookie that only misuse can fail.
-func must(err error) {
-	if err != nil && !errors.Is(err, cookie.ErrState) { // ErrState: the volume is gone, at shutdown
-		panic(err)
-	}
 }
 
 func (t *table) useLocked(e *entry) error {
@@ -158,7 +150,7 @@ func (t *table) wake(e *entry) {
 // unuse ends a useLocked.
 func (t *table) unuse(e *entry) {
 	e.mu.Lock()
-	must(e.cookie.Unuse())
+	inner.Must(e.cookie.Unuse())
 	var oldest *entry
 	if e.users--; e.users == 0 && e.hidden {
 		t.dropLocked(e, true)
@@ -183,7 +175,7 @@ func (t *table) unuse(e *entry) {
 // dropLocked ends an entry that has no users.
 func (t *table) dropLocked(e *entry, retire bool) {
 	if e.cookie != nil {
-		must(e.cookie.Relinquish(retire))
+		inner.Must(e.cookie.Relinquish(retire))
 	}
 	e.gone = true
 	t.wake(e)

@@ -9,6 +9,9 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
+// skipAtOnce bounds how much of the record is gone through while readers wait for it.
+const skipAtOnce = 1 << 30
+
 // Prefetch fetches the parts of a range that are not cached, several at a time.
 // It returns when they have arrived; [Reader.Flush] waits until they are stored.
 func (r *Reader) Prefetch(ctx context.Context, off, size int64) error {
@@ -21,6 +24,10 @@ func (r *Reader) Prefetch(ctx context.Context, off, size int64) error {
 	group.SetLimit(maxSubrequests)
 	q := request{reader: r, access: access}
 	for end := off + min(size, access.Size-off); off < end && ctx.Err() == nil; {
+		if source, stop := access.Extent(off, off+min(end-off, skipAtOnce)); source != store.Missing { // which does not ask the file
+			off = stop
+			continue
+		}
 		sub := q.plan(off, end, false)
 		if off = sub.end; sub.source == store.Missing {
 			group.Go(func() error { return r.awaitAll(ctx, sub.fetch) })

@@ -39,7 +39,7 @@ func (v *Volume) attach(r *cachedir.Root) (*store.VolumeDir, *attempt, error) {
 	if last != nil && last.root == r && (!tasks.Closed(last.done) || last.err != nil && time.Since(last.ended) < retryAfter) {
 		return nil, last, nil
 	}
-	if state := v.state.State(); state == Relinquishing || state == Relinquished {
+	if v.state.State().ended() {
 		return nil, nil, v.state.Check(evCreate)
 	} else if v.root() != r || v.state.Fire(evCreate) != nil {
 		return nil, nil, cachedir.ErrOutOfService

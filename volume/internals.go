@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"context"
 	"fmt"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
@@ -17,6 +16,9 @@ type internalsRef = inner.Ref[internals]
 // Root returns the cache's root if that is in service, or nil.
 func (v internals) Root() *cachedir.Root { return v.root() }
 
+// Ended reports whether Relinquish has been called.
+func (v internals) Ended() bool { return v.State().ended() }
+
 // Counters returns the cache's counts.
 func (v internals) Counters() *cachedir.Stats { return inner.Of(v.cache).Counters() }
 
@@ -29,12 +31,11 @@ func (v internals) EvictIf(match func(key string) bool) error {
 }
 
 // ReadList returns a file that the volume keeps beside its blobs, or nil if the cache cannot say.
+// It does not wait for the folder to open.
 func (v internals) ReadList(name string, limit int64) []byte {
-	ctx, cancel := context.WithTimeout(context.Background(), cachedir.StallLimit)
-	defer cancel()
 	var list []byte
-	dir, err := v.awaitDir(ctx)
-	if err != nil || dir.Root().Guard(cachedir.StallLimit, func() (err error) {
+	dir := v.openDir()
+	if dir == nil || dir.Root().Guard(cachedir.StallLimit, func() (err error) {
 		list, err = dir.ReadList(name, limit)
 		return err
 	}, nil) != nil {
@@ -65,7 +66,7 @@ func (v internals) Invalidate(key string) {
 func (v internals) AddCookie(key string, c cookie) (bool, error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if state := v.state.State(); state == Relinquishing || state == Relinquished {
+	if v.state.State().ended() {
 		return false, fmt.Errorf("volume was relinquished: %w", ErrState)
 	}
 	if v.cookies[key] != nil {

@@ -4,9 +4,11 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 )
 
 // withDir runs fn on the volume's folder.
@@ -21,7 +23,7 @@ func (v *Volume) withDir(fn func(*store.VolumeDir) error) error {
 // Cached returns how many bytes the cache has of one version of the object called key.
 // It discards no other version, and does not count as a use.
 func (v *Volume) Cached(key string, aux []byte, size int64) (bytes int64, _ error) {
-	if err := checkKeys(key); err != nil {
+	if err := layout.CheckKey(key, ErrInvalid); err != nil {
 		return 0, err
 	}
 	err := v.withDir(func(dir *store.VolumeDir) (err error) {
@@ -51,20 +53,19 @@ func (v *Volume) Unpin(prefixes ...string) error {
 		for _, prefix := range prefixes {
 			pin, pinned := dir.PinnedBy(prefix)
 			if pinned && !slices.ContainsFunc(prefixes, func(p string) bool { return store.Under(pin, p) }) {
-				return pinnedAbove{prefix, pin}
+				return fmt.Errorf("%w: %q is pinned along with %s; unpin that", ErrInvalid, prefix, describePin(pin))
 			}
 		}
 		return dir.SetPinned(prefixes, false)
 	})
 }
 
-type pinnedAbove struct{ prefix, pin string }
-
-func (e pinnedAbove) Error() string {
-	return fmt.Sprintf("%q is pinned with the folder %q; unpin that", e.prefix, "/"+e.pin)
+func describePin(pin string) string {
+	if pin == "" {
+		return "the whole volume"
+	}
+	return strconv.Quote(pin)
 }
-
-func (pinnedAbove) Unwrap() error { return ErrInvalid }
 
 // Pinned reports whether a pin covers key.
 func (v *Volume) Pinned(key string) (pinned bool, _ error) {
@@ -79,8 +80,10 @@ func (v *Volume) Pinned(key string) (pinned bool, _ error) {
 // have them open go on with misses. If it fails because the cache is away, the data is
 // discarded when that is back.
 func (v *Volume) Evict(keys ...string) error {
-	if err := checkKeys(keys...); err != nil {
-		return err
+	for _, key := range keys {
+		if err := layout.CheckKey(key, ErrInvalid); err != nil {
+			return err
+		}
 	}
 	for _, key := range keys {
 		internals{v}.Invalidate(key)
@@ -92,15 +95,6 @@ func (v *Volume) Evict(keys ...string) error {
 // lists the whole volume, and so does nothing while the cache is away.
 func (v *Volume) EvictUnder(prefix string) error {
 	return internals{v}.EvictIf(func(key string) bool { return store.Under(key, prefix) })
-}
-
-func checkKeys(keys ...string) error {
-	for _, key := range keys {
-		if key == "" || len(key) > MaxKey {
-			return fmt.Errorf("%w: a key has 1 to %d bytes, not %d", ErrInvalid, MaxKey, len(key))
-		}
-	}
-	return nil
 }
 
 func checkPins(prefixes []string) error {

@@ -15,6 +15,9 @@ const (
 	Relinquished  State = "relinquished"  // its owner is done with it
 )
 
+// ended reports whether Relinquish has been called.
+func (s State) ended() bool { return s == Relinquishing || s == Relinquished }
+
 type event string
 
 const (

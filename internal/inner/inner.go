@@ -6,6 +6,12 @@
 // this package.
 package inner
 
+import (
+	"errors"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/statemachine"
+)
+
 // Ref hides a value inside the type that embeds it.
 type Ref[T any] struct{ value T }
 
@@ -16,3 +22,11 @@ func (r Ref[T]) get() T { return r.value }
 
 // Of returns the value hidden in holder.
 func Of[T any](holder interface{ get() T }) T { return holder.get() }
+
+// Must takes the result of a call to a cookie that only misuse can fail, or the end
+// of its volume at shutdown.
+func Must(err error) {
+	if err != nil && !errors.Is(err, statemachine.ErrIllegal) {
+		panic(err)
+	}
+}

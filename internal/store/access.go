@@ -125,7 +125,7 @@ func (a Access) Splice(pipe int, off int64, size int, discard func()) error {
 
 // Store adds whole granules that were fetched after the Access began. If the
 // object has changed since, it stores nothing. p must stay untouched if the
-// error is one that root.Abandoned reports.
+// error is one that cachedir.Abandoned reports.
 func (a Access) Store(p []byte, off int64) error {
 	if a.blob == nil {
 		return cachedir.ErrOutOfService

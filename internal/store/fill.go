@@ -24,7 +24,8 @@ func (b *Blob) withSpace(size int64, patience time.Duration, write func() error)
 		}
 		want.Files = 1
 	}
-	if err := r.ReserveData(want, patience); err != nil {
+	defer r.WarnIfUnculled() // by the first store, a client that means to have a keeper has one
+	if err := r.Reserve(want, patience); err != nil {
 		return r.Check(err)
 	}
 	b.change.Lock()

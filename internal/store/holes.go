@@ -48,7 +48,7 @@ func (b *Blob) seekData(off, end int64) (byteRange, error) {
 	b.mu.Lock()
 	file, size, cuts := b.file, b.header.size, b.cuts
 	b.mu.Unlock()
-	hole, _, err := file.NextHole(off, size)
+	hole, err := file.SeekHole(off)
 	if err != nil {
 		return byteRange{}, err
 	}

@@ -57,14 +57,22 @@ func (v *VolumeDir) Delete(key string, durable bool) error {
 	return v.root.Check(err)
 }
 
-// DeleteAll deletes the blobs of all keys that were invalidated.
-func (v *VolumeDir) DeleteAll() error {
+// DeleteAll deletes the blobs of all keys that were invalidated, durably.
+func (v *VolumeDir) DeleteAll() (err error) {
+	touched := map[int]bool{} // fans
 	for _, key := range v.deletes.list() {
-		if err := v.Delete(key, true); err != nil {
-			return err
+		if touched[layout.FanOf(key)], err = true, v.Delete(key, false); err != nil {
+			break
 		}
 	}
-	return nil
+	return errors.Join(err, v.syncFans(touched))
+}
+
+func (v *VolumeDir) syncFans(fans map[int]bool) (err error) {
+	for fan := range fans {
+		err = errors.Join(err, v.root.Check(v.syncFan(fan)))
+	}
+	return err
 }
 
 // Evict deletes the blobs whose keys match, durably.
@@ -87,10 +95,7 @@ func (v *VolumeDir) Evict(match func(key string) bool) error {
 		}
 	}
 	err := v.EachKey(evict)
-	for fan := range touched {
-		err = errors.Join(err, v.root.Check(v.syncFan(fan)))
-	}
-	return err
+	return errors.Join(err, v.syncFans(touched))
 }
 
 // SyncDeletes makes all that has been deleted stay so after a power cut.

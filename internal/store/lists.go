@@ -20,7 +20,7 @@ func (v *VolumeDir) ReadList(name string, limit int64) ([]byte, error) {
 }
 
 // WriteList replaces such a file in one durable step, or removes it if list is empty.
-// It gives root.ErrNoSpace at a stop limit.
+// It gives cachedir.ErrNoSpace at a stop limit.
 func (v *VolumeDir) WriteList(name string, list []byte) error {
 	if len(list) > 0 {
 		want := usage.Amount{Bytes: int64(len(list)) + v.root.BlockSize(), Files: 1}

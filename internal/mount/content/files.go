@@ -7,7 +7,6 @@ package content
 
 import (
 	"crypto/sha256"
-	"errors"
 	"sync/atomic"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
@@ -43,13 +42,6 @@ func Key(path string) string {
 	}
 	sum := sha256.Sum256([]byte(path))
 	return path[:cookie.MaxKey-len(sum)-1] + "\x00" + string(sum[:])
-}
-
-// must is for calls to a cookie that only misuse can fail.
-func must(err error) {
-	if err != nil && !errors.Is(err, cookie.ErrState) { // ErrState: the volume is gone, at shutdown
-		panic(err)
-	}
 }
 
 // Retire discards what is cached for path. A file that is open there keeps its

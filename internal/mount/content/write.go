@@ -3,16 +3,18 @@ package content
 import (
 	"crypto/rand"
 	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 )
 
 // PrepareWrite marks the cached data dirty, before the source is changed.
-func (f *File) PrepareWrite() { must(f.cookie().PrepareWrite()) }
+func (f *File) PrepareWrite() { inner.Must(f.cookie().PrepareWrite()) }
 
 // Wrote copies a write that the source has taken into the cache.
-func (f *File) Wrote(p []byte, off int64) { must(f.cookie().Write(p, off)) }
+func (f *File) Wrote(p []byte, off int64) { inner.Must(f.cookie().Write(p, off)) }
 
 // Resized copies a truncation that the source has taken into the cache.
-func (f *File) Resized(size int64) { must(f.cookie().Resize(size)) }
+func (f *File) Resized(size int64) { inner.Must(f.cookie().Resize(size)) }
 
 // Follow notes the version that our own changes have led to. The cached data
 // stays dirty.
@@ -21,7 +23,7 @@ func (f *File) Follow(version Version) { f.upstream.change(version, true) }
 // Update is Follow, and makes the cached data that version's.
 func (f *File) Update(version Version) {
 	f.Follow(version)
-	must(f.cookie().Update(version.Aux()))
+	inner.Must(f.cookie().Update(version.Aux()))
 }
 
 // Lose discards the cached data, because we have changed the file in a way
@@ -29,7 +31,7 @@ func (f *File) Update(version Version) {
 // nothing is stored.
 func (f *File) Lose(size int64) {
 	f.upstream.lose(size)
-	must(f.cookie().Invalidate([]byte(rand.Text()), size))
+	inner.Must(f.cookie().Invalidate([]byte(rand.Text()), size))
 }
 
 func (u *upstream) lose(size int64) {

@@ -1,5 +1,5 @@
 // Package operator carries out what warm, evict, pin and status ask of a running
-// mount. Package manage has the asking end.
+// mount. Package admin has the asking end.
 package operator
 
 import (

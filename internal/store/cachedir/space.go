@@ -144,6 +144,7 @@ func (r *Root) CountsLate() bool { return r.lateCount }
 // first write of many pays for it.
 type fullness struct {
 	waitInVain atomic.Bool
+	unculled   atomic.Bool  // at the last reservation, there was a cap and no keeper
 	lastWake   atomic.Int64 // Unix nanoseconds
 }
 
@@ -160,15 +161,6 @@ const (
 // Reserve reserves want, to be settled by Record. If that would pass a
 // stop limit it waits up to patience for culling, then returns ErrNoSpace.
 func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
-	return r.reserve(want, patience, nil)
-}
-
-// ReserveData is Reserve for the bytes of a blob. By then a client that means to have a keeper has one.
-func (r *Root) ReserveData(want usage.Amount, patience time.Duration) error {
-	return r.reserve(want, patience, r.Unculled)
-}
-
-func (r *Root) reserve(want usage.Amount, patience time.Duration, unculled func()) error {
 	start := time.Now()
 	for pause := spacePoll; ; pause = min(2*pause, 10*spacePoll) {
 		var after Space
@@ -181,9 +173,7 @@ func (r *Root) reserve(want usage.Amount, patience time.Duration, unculled func(
 		if err != nil {
 			return err
 		}
-		if after.Limits.MaxSize > 0 && !after.HasKeeper && unculled != nil {
-			unculled()
-		}
+		r.full.unculled.Store(after.Limits.MaxSize > 0 && !after.HasKeeper)
 		if after.NeedsCulling() {
 			r.makeRoom()
 		}
@@ -203,6 +193,13 @@ func (r *Root) reserve(want usage.Amount, patience time.Duration, unculled func(
 		if tasks.Wait(r.ended, pause) {
 			return ErrOutOfService
 		}
+	}
+}
+
+// WarnIfUnculled calls Config.Unculled if the last reservation met a cap and no keeper.
+func (r *Root) WarnIfUnculled() {
+	if r.Unculled != nil && r.full.unculled.Load() {
+		r.Unculled()
 	}
 }
 

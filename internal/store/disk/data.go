@@ -75,10 +75,13 @@ func (f *File) Truncate(size int64) error {
 	return f.call("truncate", "", func(fd int) error { return unix.Ftruncate(fd, size) })
 }
 
+// SeekHole returns where the data at off ends.
+func (f *File) SeekHole(off int64) (int64, error) { return f.seek(off, unix.SEEK_HOLE, off) }
+
 // NextHole returns the first hole that ends after off. The hole at the end of
 // the file ends at size.
 func (f *File) NextHole(off, size int64) (start, end int64, err error) {
-	if start, err = f.seek(off, unix.SEEK_HOLE, off); err != nil {
+	if start, err = f.SeekHole(off); err != nil {
 		return 0, 0, err
 	}
 	end, err = f.seek(start, unix.SEEK_DATA, size)

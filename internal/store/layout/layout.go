@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/hex"
+	"fmt"
 	"strings"
 
 	"github.com/cespare/xxhash/v2"
@@ -42,6 +43,14 @@ const (
 	MaxKey = 4096
 	MaxAux = 512
 )
+
+// CheckKey returns an error that wraps invalid if no blob can have key.
+func CheckKey(key string, invalid error) error {
+	if key == "" || len(key) > MaxKey {
+		return fmt.Errorf("%w: a key has 1 to %d bytes, not %d", invalid, MaxKey, len(key))
+	}
+	return nil
+}
 
 // DefaultTag is the name of a cache that was given none.
 const DefaultTag = "CacheFiles"
