@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
 )
@@ -70,19 +71,22 @@ func dropPages(t *testing.T, path string) {
 // whileStopped runs action while the mount's process cannot answer anything.
 func whileStopped(t *testing.T, m *tk.Mount, action func()) {
 	t.Helper()
-	m.Signal(unix.SIGSTOP)
-	defer m.Signal(unix.SIGCONT)
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		action()
-	}()
-	select {
-	case <-done:
-	case <-time.After(20 * time.Second):
-		stacks := make([]byte, 1<<20)
-		t.Errorf("it waits for the mount's process:\n%s", stacks[:runtime.Stack(stacks, true)])
+	stacks := make([]byte, 1<<20)
+	for range 3 { // the kernel may drop what it has cached at any time, and then has to ask
+		m.Signal(unix.SIGSTOP)
+		done := make(chan struct{})
+		go func() {
+			defer close(done)
+			action()
+		}()
+		finished := tasks.Wait(done, 10*time.Second)
+		stacks = stacks[:runtime.Stack(stacks[:cap(stacks)], true)]
+		if m.Signal(unix.SIGCONT); finished {
+			return
+		}
+		<-done
 	}
+	t.Errorf("it waits for the mount's process:\n%s", stacks)
 }
 
 func readAt(t *testing.T, f *os.File, off, size int) string {
