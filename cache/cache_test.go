@@ -125,7 +125,7 @@ func TestBindRefusals(t *testing.T) {
 		file, content string
 		want          error
 	}{
-		"newer format":         {"cachefilesd-go.format", "cachefilesd-go format 2\n", cache.ErrFormat},
+		"newer format":         {"cachefilesd-go.format", "cachefilesd-go format 3\n", cache.ErrFormat},
 		"damaged format":       {"cachefilesd-go.format", "?", cache.ErrFormat},
 		"another cache folder": {"cache/apt/pkgcache.bin", "x", cache.ErrFormat},
 		"another graveyard":    {"graveyard/notes.txt", "x", cache.ErrFormat},

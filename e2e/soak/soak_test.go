@@ -271,7 +271,7 @@ func TestSoakCanFail(t *testing.T) {
 	tk.Slow(t)
 	for name, edits := range map[string][]string{
 		"no sync before commit": {"commit.go", "d.file.SyncData()", "nil", "d.file.Sync()", "error(nil)", "d.file.StartSync()", ""},
-		"no record check":       {"load.go", "b.onDisk = stored{h, st}", "b.onDisk = stored{h, st}; for i := range granulesIn(h.size) { b.granules.set(i, granule{status: good}) }; if true { return b, nil }"},
+		"no record check":       {"load.go", "err = b.distrustHoles()", "for i := range granulesIn(h.size) { b.granules.set(i, granule{status: good}) }"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()

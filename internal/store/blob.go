@@ -69,8 +69,9 @@ type Blob struct {
 
 // stored is what a blob's xattrs say now.
 type stored struct {
-	header header
-	stub   stub // zero if the blob was never committed
+	header    header
+	stub      stub // zero if the blob was never committed
+	companion companion
 }
 
 func (v *VolumeDir) newBlob(at location, h header) *Blob {
@@ -159,13 +160,13 @@ func (b *Blob) dropLocked(i int64) {
 
 // distrustLocked is for a file that may have been tampered with.
 func (b *Blob) distrustLocked() {
-	for i, g := range b.granules.all() {
+	for i, g := range b.granules.changed() {
 		if g.status == edited {
 			b.dropLocked(i)
-		} else {
-			b.granules.set(i, granule{g.hash, unchecked})
 		}
 	}
+	b.granules.distrust()
+	b.granules.unsaved.distrusted = true
 	b.header.zeroPoint = b.header.size
 	b.seal = seal{}
 	b.changes++

@@ -32,9 +32,13 @@ type draft struct {
 	header         header
 	edition        uint64
 	edits, changes uint64
-	record         []byte
-	unsynced       usage.Amount
-	err            error
+	held           int64
+	// It has the whole record, or else the runs to append to the companion base.
+	record, changedRuns []byte
+	base                index
+	unsaved             changeSet
+	unsynced            usage.Amount
+	err                 error
 }
 
 // Commit makes all that is stored durable, and visible to the next look-up.
@@ -81,7 +85,9 @@ func (v *VolumeDir) commitQueued(only func(*Blob) bool, hashTime time.Duration) 
 
 	var failure error
 	for _, d := range drafts {
-		if d.err != nil && !errors.Is(d.err, ErrSuperseded) {
+		if errors.Is(d.err, ErrSuperseded) {
+			d.giveBack()
+		} else if d.err != nil {
 			// A failed sync marks the pages clean, so a second one would lie.
 			_ = v.root.Check(d.err)
 			d.blob.Discard()
@@ -89,6 +95,18 @@ func (v *VolumeDir) commitQueued(only func(*Blob) bool, hashTime time.Duration) 
 		}
 	}
 	return failure
+}
+
+// giveBack leaves the changes of a draft that was not published to the next.
+func (d *draft) giveBack() {
+	b, lost := d.blob, errors.Is(d.err, errCompanionLost)
+	b.mu.Lock()
+	if b.granules.unsaved.merge(d.unsaved); lost {
+		b.onDisk.companion = companion{}
+	}
+	if b.mu.Unlock(); lost {
+		b.volume.enqueue(b)
+	}
 }
 
 // syncFolderLocked makes the volume's folder, its fans and its coherency data durable,
@@ -139,8 +157,15 @@ func (b *Blob) draft(deadline time.Time) *draft {
 	}
 	d := &draft{
 		blob: b, file: b.file, location: b.location, header: b.header, edition: b.edition,
-		edits: b.edits, changes: b.changes, record: draftRecord(b.location.key, &b.granules),
+		edits: b.edits, changes: b.changes, held: b.granules.held(b.header), base: b.onDisk.companion.index, unsaved: b.granules.unsaved,
 	}
+	if b.onDisk.companion.length > 0 {
+		d.changedRuns = draftChanges(&b.granules)
+	}
+	if !b.onDisk.companion.takes(len(d.changedRuns), &b.granules) {
+		d.record = draftRecord(b.location.key, &b.granules)
+	}
+	b.granules.unsaved = changeSet{}
 	b.mu.Unlock()
 	d.unsynced = b.account.takeUnsynced()
 	return d
@@ -151,7 +176,7 @@ func (b *Blob) hashEdited(deadline time.Time) error {
 	b.mu.Lock()
 	var todo []int64
 	if !b.invalid && !b.header.dirty && b.granules.count[edited] > 0 {
-		for i, g := range b.granules.all() {
+		for i, g := range b.granules.changed() {
 			if g.status == edited {
 				todo = append(todo, i)
 			}
@@ -202,7 +227,7 @@ func (d *draft) publish() error {
 		return err
 	}
 	b.mu.Lock()
-	stale := b.invalid || b.edits != d.edits || b.location != d.location
+	stale := b.invalid || b.edits != d.edits || b.location != d.location || b.onDisk.companion.index != d.base
 	quiet, was := b.changes == d.changes, b.onDisk
 	b.mu.Unlock()
 	if stale {
@@ -218,7 +243,7 @@ func (d *draft) publish() error {
 			return err
 		}
 	}
-	now, err := d.writeMetadata(was, finishRecord(d.record, sealed, d.header, d.edition))
+	now, err := d.writeMetadata(was, sealed)
 	info, statErr := d.file.Stat()
 	if statErr == nil {
 		b.account.committed(v.root, info.Allocated)

@@ -177,10 +177,8 @@ func (b *Blob) setSize(size int64) {
 	old := b.header.size
 	if size < old {
 		b.cuts, b.dataRun = b.cuts+1, byteRange{}
-		for i := range b.granules.all() {
-			if i >= granulesIn(size) {
-				b.granules.set(i, granule{})
-			}
+		for i := range b.granules.between(granulesIn(size), granulesIn(old)) {
+			b.granules.set(i, granule{})
 		}
 	}
 	if edge := min(old, size); edge%Granule != 0 && old != size { // this granule changes its length
@@ -260,7 +258,7 @@ func (v *VolumeDir) rekey(b *Blob, to location) bool {
 		return false
 	}
 	delete(v.open, b.location.key)
-	v.open[to.key], b.location = b, to
+	v.open[to.key], b.location, b.onDisk.companion = b, to, companion{}
 	b.changes++
 	return true
 }

@@ -70,7 +70,7 @@ func (b *Blob) seekData(off, end int64) (byteRange, error) {
 	}
 	// A granule that was written locally has no hash yet, and its holes are zeros.
 	if g := b.granules.get(i); g.status == good {
-		b.granules.set(i, granule{g.hash, unchecked})
+		b.granules.put(i, granule{g.hash, unchecked})
 	}
 	return byteRange{off, min(stop, end)}, nil
 }
@@ -78,6 +78,9 @@ func (b *Blob) seekData(off, end int64) (byteRange, error) {
 // distrustHoles has each recorded granule that touches a hole checked before use. It
 // runs as a blob is loaded, since reads of a complete one do not ask the file.
 func (b *Blob) distrustHoles() error {
+	if b.granules.count[good] == 0 {
+		return nil
+	}
 	var holeStart, holeEnd int64
 	for i, g := range b.granules.all() {
 		start, end := span(i, b.header.size)
@@ -88,7 +91,7 @@ func (b *Blob) distrustHoles() error {
 			}
 		}
 		if holeStart < end {
-			b.granules.set(i, granule{g.hash, unchecked})
+			b.granules.put(i, granule{g.hash, unchecked})
 		}
 	}
 	return nil

@@ -39,7 +39,7 @@ func Inspect(dir, file *disk.File, name string) (*Inspection, error) {
 	h, err := readHeader(file, info)
 	var rec record
 	if err == nil {
-		_, rec, err = readRecord(file, h, dir, layout.CompanionName(name))
+		rec, _, err = readRecord(file, h, dir, layout.CompanionName(name))
 	}
 	switch at := locate(rec.key); {
 	case errors.Is(err, missError(cachedir.MissDirty)):
@@ -118,20 +118,45 @@ func (v *VolumeDir) Cached(key, aux string, size int64) (cached int64, _ error) 
 	b, err := v.findOpen(key, want)
 	if b != nil {
 		defer b.Release()
+		return b.held(), nil
 	} else if err == nil && v.deletes.get(key) == nil {
-		if b, err = v.load(locate(key), want); b != nil {
-			defer b.file.Close()
-		}
+		cached, err = v.heldOnDisk(locate(key), want)
 	}
-	if _, ok := errors.AsType[missError](err); ok || b == nil && err == nil {
+	if _, ok := errors.AsType[missError](err); ok {
 		return 0, nil
 	}
-	for off := int64(0); off < size && err == nil; {
-		source, end := b.extent(off, size, size)
-		if source != Missing {
-			cached += end - off
-		}
-		off = end
-	}
 	return cached, err
+}
+
+func (b *Blob) held() int64 {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.invalid {
+		return 0
+	}
+	return b.granules.held(b.header)
+}
+
+// heldOnDisk reads no companion, unless the blob has been touched since its index was written.
+func (v *VolumeDir) heldOnDisk(at location, want header) (int64, error) {
+	file, info, h, err := v.openVersion(at, want, unix.O_RDONLY)
+	if err != nil {
+		return 0, err
+	}
+	defer file.Close()
+	raw, err := file.Xattr(layout.RecordXattr)
+	if err != nil {
+		return 0, err
+	}
+	if st, rest, err := decodeStub(raw); err == nil && st.where == recordCompanion {
+		x, err := decodeIndex(rest, h, st.edition)
+		if other, statErr := v.folder.StatName(at.companion()); err == nil && statErr == nil && x.seal == sealOf(info) && other.Size >= x.length {
+			return x.held, nil
+		}
+	}
+	b, err := v.blobIn(file, info, at, h)
+	if err != nil {
+		return 0, err
+	}
+	return b.held(), nil
 }

@@ -63,24 +63,26 @@ func readHeader(file *disk.File, info disk.Info) (header, error) {
 	return h, nil
 }
 
-// readRecord reads the record of file; companion is a path in dir.
-func readRecord(file *disk.File, h header, dir *disk.File, companion string) (stub, record, error) {
+// readRecord reads the record of file; companionPath is a path in dir.
+func readRecord(file *disk.File, h header, dir *disk.File, companionPath string) (rec record, onDisk stored, _ error) {
 	raw, err := file.Xattr(layout.RecordXattr)
 	if err != nil {
-		return stub{}, record{}, err
+		return rec, onDisk, err
 	}
-	st, body, err := decodeStub(raw)
-	if err == nil && st.where == recordCompanion {
-		body, err = readCompanion(dir, companion, maxRecord(h.size))
-	}
-	var rec record
-	if err == nil {
-		rec, err = decodeRecord(body, h, st.edition)
+	onDisk.header = h
+	onDisk.stub, raw, err = decodeStub(raw)
+	if err == nil && onDisk.stub.where == recordInline {
+		rec, err = decodeRecord(raw, h, onDisk.stub.edition)
+	} else if err == nil {
+		var content []byte
+		if content, err = readCompanion(dir, companionPath, maxCompanion(h.size)); err == nil {
+			rec, onDisk.companion, err = decodeCompanion(content, h, onDisk.stub, raw)
+		}
 	}
 	if errors.Is(err, errDamaged) || errors.Is(err, fs.ErrNotExist) || errors.Is(err, io.ErrUnexpectedEOF) || isForeign(err) {
 		err = missError(cachedir.MissRecord)
 	}
-	return st, rec, err
+	return rec, onDisk, err
 }
 
 func readCompanion(dir *disk.File, path string, limit int64) ([]byte, error) {
@@ -100,30 +102,48 @@ func readCompanion(dir *disk.File, path string, limit int64) ([]byte, error) {
 	return body, file.Read(body, 0)
 }
 
-// load opens the blob at a place if it is the version that want describes.
-func (v *VolumeDir) load(at location, want header) (_ *Blob, err error) {
-	file, info, err := openInUse(v.folder, at.path(), unix.O_RDWR)
+// openVersion opens the blob at a place, if its header is that of the version that want describes.
+func (v *VolumeDir) openVersion(at location, want header, flags int) (*disk.File, disk.Info, header, error) {
+	file, info, err := openInUse(v.folder, at.path(), flags)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
-		return nil, missError(cachedir.MissAbsent)
+		return nil, info, want, missError(cachedir.MissAbsent)
 	case isForeign(err):
-		return nil, missError(cachedir.MissRecord)
+		return nil, info, want, missError(cachedir.MissRecord)
 	case err != nil:
-		return nil, err
+		return nil, info, want, err
 	}
-	defer func() {
-		if err != nil {
-			file.Close()
-		}
-	}()
 	h, err := readHeader(file, info)
 	if err == nil {
 		err = h.matches(want)
 	}
 	if err != nil {
+		file.Close()
+		return nil, info, want, err
+	}
+	return file, info, h, nil
+}
+
+// load opens the blob at a place if it is the version that want describes.
+func (v *VolumeDir) load(at location, want header) (*Blob, error) {
+	file, info, h, err := v.openVersion(at, want, unix.O_RDWR)
+	if err != nil {
 		return nil, err
 	}
-	st, rec, err := readRecord(file, h, v.folder, at.companion())
+	b, err := v.blobIn(file, info, at, h)
+	if err == nil {
+		err = b.distrustHoles()
+	}
+	if err != nil {
+		file.Close()
+		return nil, err
+	}
+	return b, nil
+}
+
+// blobIn returns the blob that file holds.
+func (v *VolumeDir) blobIn(file *disk.File, info disk.Info, at location, h header) (*Blob, error) {
+	rec, onDisk, err := readRecord(file, h, v.folder, at.companion())
 	if err != nil {
 		return nil, err
 	}
@@ -131,14 +151,13 @@ func (v *VolumeDir) load(at location, want header) (_ *Blob, err error) {
 		return nil, missError(cachedir.MissRecord)
 	}
 	b := v.newBlob(at, h)
-	b.file, b.granules, b.edition, b.seal = file, rec.granules, st.edition, rec.seal
-	b.onDisk = stored{h, st}
+	b.file, b.granules, b.edition, b.seal = file, rec.granules, onDisk.stub.edition, rec.seal
+	b.onDisk = onDisk
 	b.account.bytes, b.account.named = info.Allocated, true
 	if rec.seal != sealOf(info) {
 		b.distrustLocked()
-		return b, nil
 	}
-	return b, b.distrustHoles()
+	return b, nil
 }
 
 func (h header) matches(want header) error {

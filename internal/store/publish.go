@@ -16,43 +16,51 @@ import (
 const maxInline = 3000
 
 // writeMetadata takes the xattrs, the name and the companion from was to the draft.
-func (d *draft) writeMetadata(was stored, record []byte) (stored, error) {
-	now := stored{d.header, stub{recordInline, d.edition}}
+func (d *draft) writeMetadata(was stored, sealed seal) (now stored, err error) {
+	now = stored{header: d.header, stub: stub{recordCompanion, d.edition}}
+	var record []byte
+	if d.record == nil {
+		now.companion, err = appendCompanion(d.blob.volume.root, d.blob.volume.folder, d.location.companion(), d.file, was, d.changedRuns)
+	} else {
+		record = finishRecord(d.record, sealed, d.header, d.edition)
+		now.companion = now.companion.extended(record)
+	}
+	now.companion.seal, now.companion.held, now.companion.indexed = sealed, d.held, true
 	named := was.stub != stub{}
-	if !named || was.header != d.header {
-		if err := d.file.SetXattr(layout.CoherencyXattr, d.header.encode()); err != nil {
-			return now, err
-		}
+	if err == nil && (!named || was.header != d.header) {
+		err = d.file.SetXattr(layout.CoherencyXattr, d.header.encode())
 	}
-	err := error(unix.E2BIG)
-	if len(record) <= maxInline && was.stub.where != recordCompanion {
-		err = d.file.SetXattr(layout.RecordXattr, append(now.stub.encode(), record...))
-	}
-	if !disk.IsFull(err) && !errors.Is(err, unix.E2BIG) && !errors.Is(err, unix.ERANGE) {
-		if err == nil && !named {
-			err = d.link()
-		}
+	if err != nil {
 		return now, err
 	}
-
-	now.stub.where = recordCompanion
-	var steps []func() error
-	writeStub := func() error { return d.file.SetXattr(layout.RecordXattr, now.stub.encode()) }
+	writeIndex := func() error { return d.file.SetXattr(layout.RecordXattr, now.companion.encode(d.header, d.edition)) }
 	writeRecord := func() error { return d.writeCompanion(record) }
-	switch {
-	case !named: // the companion comes last, so that it is never an orphan
-		steps = append(steps, writeStub, d.link, writeRecord)
-	case now.stub != was.stub: // it comes first, so that the blob is never without a record
-		steps = append(steps, writeRecord, writeStub)
-	default:
-		steps = append(steps, writeRecord)
+	if record == nil {
+		return now, writeIndex()
 	}
-	for _, step := range steps {
-		if err := step(); err != nil {
-			return now, err
+	if len(record) <= maxInline && was.stub.where <= recordInline {
+		inline := stored{header: d.header, stub: stub{recordInline, d.edition}}
+		err = d.file.SetXattr(layout.RecordXattr, append(inline.stub.encode(), record...))
+		if err == nil && !named {
+			return inline, d.link()
+		} else if !disk.IsFull(err) && !errors.Is(err, unix.E2BIG) && !errors.Is(err, unix.ERANGE) {
+			return inline, err
 		}
 	}
-	return now, nil
+	if !named { // the companion comes last, so that it is never an orphan
+		return now, inTurn(writeIndex, d.link, writeRecord)
+	}
+	return now, inTurn(writeRecord, writeIndex) // it comes first, so that the blob is never without a record
+}
+
+// inTurn runs steps until one fails.
+func inTurn(steps ...func() error) error {
+	for _, step := range steps {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // addName runs add, which adds a name to the blob's fan folder, unless the blob

@@ -3,6 +3,7 @@ package store
 import (
 	"encoding/binary"
 	"errors"
+	"iter"
 	"math"
 
 	"github.com/cespare/xxhash/v2"
@@ -11,50 +12,6 @@ import (
 )
 
 var errDamaged = errors.New("damaged header or record")
-
-// The constants of the header are the kernel's.
-const (
-	headerSize   = 18
-	typeData     = 1
-	contentHoles = 4 // "the backing filesystem maps the content"
-	contentDirty = 5
-)
-
-// A header is the blob's coherency xattr.
-type header struct {
-	size int64
-	// From zeroPoint on, a granule that is not stored is known to be zeros.
-	zeroPoint int64
-	dirty     bool
-	aux       string
-}
-
-func (h header) encode() []byte {
-	b := make([]byte, 0, headerSize+len(h.aux))
-	b = binary.BigEndian.AppendUint64(b, uint64(h.size))
-	b = binary.BigEndian.AppendUint64(b, uint64(h.zeroPoint))
-	content := byte(contentHoles)
-	if h.dirty {
-		content = contentDirty
-	}
-	return append(append(b, typeData, content), h.aux...)
-}
-
-func decodeHeader(b []byte) (header, error) {
-	if len(b) < headerSize || len(b) > headerSize+layout.MaxAux || b[16] != typeData {
-		return header{}, errDamaged
-	}
-	h := header{
-		size:      int64(binary.BigEndian.Uint64(b)),
-		zeroPoint: int64(binary.BigEndian.Uint64(b[8:])),
-		dirty:     b[17] == contentDirty,
-		aux:       string(b[headerSize:]),
-	}
-	if h.size < 0 || h.zeroPoint < 0 || h.zeroPoint > h.size || b[17] != contentHoles && !h.dirty {
-		return header{}, errDamaged
-	}
-	return h, nil
-}
 
 // A seal vouches that a blob has not been touched since its record was made.
 // The inode number tells a copy that kept the times from the original.
@@ -65,8 +22,10 @@ type seal struct {
 
 // The record xattr starts with where the record is, and the edition.
 const (
-	recordInline    = 1
-	recordCompanion = 2
+	recordInline = 1
+	// recordAlone is a companion that holds a record and no more. Only version 1 of the format writes it.
+	recordAlone     = 2
+	recordCompanion = 3
 	stubSize        = 9
 )
 
@@ -81,7 +40,7 @@ type stub struct {
 func (s stub) encode() []byte { return binary.BigEndian.AppendUint64([]byte{s.where}, s.edition) }
 
 func decodeStub(b []byte) (s stub, rest []byte, err error) {
-	if len(b) < stubSize || b[0] != recordInline && b[0] != recordCompanion {
+	if len(b) < stubSize || b[0] < recordInline || b[0] > recordCompanion {
 		return stub{}, nil, errDamaged
 	}
 	return stub{b[0], binary.BigEndian.Uint64(b[1:])}, b[stubSize:], nil
@@ -96,37 +55,55 @@ type record struct {
 
 const (
 	recordFixed  = 8 + 8 + 1 + 2 // seal, granule shift, key length
-	runFixed     = 8 + 4 + 1     // first granule, count, flags
+	runFixed     = 8 + 4 + 1     // first granule, count, kind
 	checksumSize = 8
-	runUnchecked = 1
 )
 
-// maxRecord is the size of the largest record that an object can have.
-func maxRecord(size int64) int64 {
-	return recordFixed + layout.MaxKey + granulesIn(size)*(runFixed+8) + checksumSize
+// The kinds of run. The last two have no hashes, and occur only among a companion's changes.
+const (
+	runGood = iota
+	runUnchecked
+	runGone
+	runDistrust // of all granules so far
+)
+
+// maxRecord is the size of the largest record that lists count granules.
+func maxRecord(count int64) int64 {
+	return recordFixed + layout.MaxKey + count*(runFixed+8) + checksumSize
 }
 
 // draftRecord encodes all of a record but its seal and checksum, which are
 // known only once the data is durable.
 func draftRecord(key string, table *granules) []byte {
-	b := make([]byte, 16, recordFixed+len(key)+runFixed+8*int(table.count[good]+table.count[unchecked])+checksumSize)
+	b := make([]byte, 16, recordFixed+len(key)+runFixed+8*int(table.stored())+checksumSize)
 	b = append(b, granuleShift)
 	b = append(binary.BigEndian.AppendUint16(b, uint16(len(key))), key...)
+	return appendRuns(b, table.all())
+}
+
+// draftChanges encodes what a table has that its record lacks.
+func draftChanges(table *granules) (b []byte) {
+	if table.unsaved.distrusted {
+		b = append(make([]byte, runFixed-1), runDistrust)
+	}
+	return appendRuns(b, table.changed())
+}
+
+func appendRuns(b []byte, list iter.Seq2[int64, granule]) []byte {
+	kinds := [statuses]byte{good: runGood, unchecked: runUnchecked, absent: runGone}
 	var countAt int
 	var count uint32
 	next, last := int64(-1), absent
-	for i, g := range table.all() {
+	for i, g := range list {
 		if i != next || g.status != last || count == math.MaxUint32 {
 			b = binary.BigEndian.AppendUint64(b, uint64(i))
 			countAt, count = len(b), 0
-			b = append(b, 0, 0, 0, 0, 0)
-			if g.status == unchecked {
-				b[len(b)-1] = runUnchecked
-			}
+			b = append(b, 0, 0, 0, 0, kinds[g.status])
 		}
 		count++
-		binary.BigEndian.PutUint32(b[countAt:], count)
-		b = binary.BigEndian.AppendUint64(b, g.hash)
+		if binary.BigEndian.PutUint32(b[countAt:], count); g.status != absent {
+			b = binary.BigEndian.AppendUint64(b, g.hash)
+		}
 		next, last = i+1, g.status
 	}
 	return b
@@ -147,36 +124,62 @@ func checksum(body []byte, h header, edition uint64) uint64 {
 	return d.Sum64()
 }
 
+// checked returns b without the checksum at its end, if that is right.
+func checked(b []byte, h header, edition uint64) ([]byte, error) {
+	end := len(b) - checksumSize
+	if end < 0 || binary.BigEndian.Uint64(b[end:]) != checksum(b[:end], h, edition) {
+		return nil, errDamaged
+	}
+	return b[:end], nil
+}
+
 func decodeRecord(b []byte, h header, edition uint64) (record, error) {
-	if len(b) < recordFixed+checksumSize {
+	b, err := checked(b, h, edition)
+	if err != nil {
+		return record{}, err
+	}
+	return parseRecord(b, nil, h)
+}
+
+// parseRecord takes a record without its checksum, and the changes that have followed it.
+func parseRecord(b, changes []byte, h header) (record, error) {
+	if len(b) < recordFixed || b[16] != granuleShift {
 		return record{}, errDamaged
 	}
-	b, sum := b[:len(b)-checksumSize], b[len(b)-checksumSize:]
-	if binary.BigEndian.Uint64(sum) != checksum(b, h, edition) || b[16] != granuleShift {
-		return record{}, errDamaged
-	}
-	r := record{seal: seal{binary.BigEndian.Uint64(b), int64(binary.BigEndian.Uint64(b[8:]))}}
 	keyEnd := recordFixed + int(binary.BigEndian.Uint16(b[17:]))
 	if keyEnd > len(b) {
 		return record{}, errDamaged
 	}
-	r.key, b = string(b[recordFixed:keyEnd]), b[keyEnd:]
-	for next := int64(0); len(b) > 0; {
-		if len(b) < runFixed {
-			return record{}, errDamaged
-		}
-		first, count, flags := int64(binary.BigEndian.Uint64(b)), int64(binary.BigEndian.Uint32(b[8:])), b[12]
-		b = b[runFixed:]
-		if first < next || count > granulesIn(h.size)-first || count > int64(len(b)/8) || flags > runUnchecked {
-			return record{}, errDamaged
-		}
-		state := good
-		if flags == runUnchecked {
-			state = unchecked
-		}
-		for next = first; next < first+count; next, b = next+1, b[8:] {
-			r.granules.set(next, granule{binary.BigEndian.Uint64(b), state})
-		}
+	r := record{seal: seal{binary.BigEndian.Uint64(b), int64(binary.BigEndian.Uint64(b[8:]))}, key: string(b[recordFixed:keyEnd])}
+	if !r.granules.apply(b[keyEnd:]) || !r.granules.apply(changes) {
+		return record{}, errDamaged
+	}
+	for range r.granules.between(granulesIn(h.size), math.MaxInt64) {
+		return record{}, errDamaged
 	}
 	return r, nil
+}
+
+// apply enters runs, and reports whether they are well formed.
+func (t *granules) apply(b []byte) bool {
+	for len(b) >= runFixed {
+		first, count, kind := int64(binary.BigEndian.Uint64(b)), int64(binary.BigEndian.Uint32(b[8:])), b[12]
+		switch b = b[runFixed:]; {
+		case first < 0 || first > granulesIn(math.MaxInt64):
+			return false
+		case kind == runDistrust:
+			t.distrust()
+		case kind == runGone:
+			for i := range t.between(first, first+count) {
+				t.put(i, granule{})
+			}
+		case kind > runUnchecked || count > int64(len(b)/8):
+			return false
+		default:
+			for i, state := first, [...]status{runGood: good, runUnchecked: unchecked}[kind]; i < first+count; i, b = i+1, b[8:] {
+				t.put(i, granule{binary.BigEndian.Uint64(b), state})
+			}
+		}
+	}
+	return len(b) == 0
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math/rand/v2"
 	"strconv"
 	"strings"
 
@@ -14,7 +15,7 @@ import (
 )
 
 const (
-	formatVersion = 1
+	formatVersion = 2
 	formatPrefix  = "cachefilesd-go format "
 	// The signature is fixed by the Cache Directory Tagging Specification.
 	tagContent = "Signature: 8a477f597d28d172789f06886806bc55\n# A cachefilesd-go cache. Backups can leave it out.\n"
@@ -27,37 +28,49 @@ var (
 	ErrUnsupported = errors.New("unsuitable filesystem")
 )
 
-// CheckFormat reports whether top is a cache root already, and refuses one
-// that this release cannot read.
-func CheckFormat(top *disk.File) (formatted bool, err error) {
+// readFormat returns the format version of the cache root top, or 0 if it is none. It
+// refuses one that this release cannot read.
+func readFormat(top *disk.File) (version int, err error) {
 	file, err := top.Open(layout.FormatFile, unix.O_RDONLY)
 	if errors.Is(err, fs.ErrNotExist) {
-		return false, nil
+		return 0, nil
 	} else if err != nil {
-		return false, err
+		return 0, err
 	}
 	defer file.Close()
 	info, err := file.Stat()
 	if err != nil {
-		return false, err
+		return 0, err
 	}
 	content := make([]byte, min(info.Size, 64))
 	if err := file.Read(content, 0); err != nil {
-		return false, err
+		return 0, err
 	}
-	return true, parseFormat(string(content))
+	return parseFormat(string(content))
 }
 
-func parseFormat(content string) error {
+func parseFormat(content string) (version int, _ error) {
 	line, _, _ := strings.Cut(content, "\n")
 	number, ok := strings.CutPrefix(line, formatPrefix)
 	version, err := strconv.Atoi(number)
 	switch {
 	case !ok || err != nil || version < 1:
-		return fmt.Errorf("%w: %s is damaged; delete the cache, or choose another cache dir", ErrFormat, layout.FormatFile)
+		return 0, fmt.Errorf("%w: %s is damaged; delete the cache, or choose another cache dir", ErrFormat, layout.FormatFile)
 	case version > formatVersion:
-		return fmt.Errorf("%w: it has version %d and this release reads up to %d; upgrade, or choose another cache dir",
+		return 0, fmt.Errorf("%w: it has version %d and this release reads up to %d; upgrade, or choose another cache dir",
 			ErrFormat, version, formatVersion)
+	}
+	return version, nil
+}
+
+func formatContent() []byte { return fmt.Appendln(nil, formatPrefix+strconv.Itoa(formatVersion)) }
+
+// migrate brings an older root up to this version. All that version 1 has written is still
+// read as it is, so that takes only a new label, which keeps older releases out.
+func (r *Root) migrate() error {
+	// On a full disk it can wait: to an older release, what it cannot read is a miss.
+	if err := r.WriteOwn(layout.FormatFile, formatContent(), true); !disk.IsFull(err) {
+		return err
 	}
 	return nil
 }
@@ -70,18 +83,18 @@ func (r *Root) format() error {
 	// The tag makes backups skip the whole folder, other people's files too.
 	shared := false
 	err := r.Top.Each(func(name string) error {
-		ours := name == layout.CacheDir || name == layout.GraveyardDir || name == "lost+found" ||
+		ours := name == layout.CacheDir || name == layout.GraveyardDir || name == "lost+found" || name == layout.TagFile ||
 			strings.HasPrefix(name, layout.OwnPrefix)
 		shared = shared || !ours
 		return nil
 	})
-	if err == nil && !shared {
-		err = r.writeOnce(layout.TagFile, tagContent)
+	if _, missing := r.Top.StatName(layout.TagFile); err == nil && !shared && missing != nil {
+		err = r.WriteOwn(layout.TagFile, []byte(tagContent), true)
 	}
 	if err != nil {
 		return err
 	}
-	return r.writeOnce(layout.FormatFile, formatPrefix+strconv.Itoa(formatVersion)+"\n")
+	return r.WriteOwn(layout.FormatFile, formatContent(), true)
 }
 
 // refuseForeign keeps culling away from a cache/ or graveyard/ that is
@@ -109,21 +122,28 @@ func (r *Root) refuseForeign() error {
 	return nil
 }
 
-// writeOnce makes a small file appear whole, unless another process was first.
-func (r *Root) writeOnce(name, content string) error {
+// WriteOwn replaces one of our small files in the top folder, in one step.
+func (r *Root) WriteOwn(name string, content []byte, durable bool) error {
 	file, err := r.Top.Temp(".")
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	if err := file.Write([]byte(content), 0); err != nil {
+	if err = file.Write(content, 0); err == nil && durable {
+		err = file.Sync()
+	}
+	if err != nil {
 		return err
 	}
-	if err := file.Sync(); err != nil {
+	if err := r.Top.Link(file, name); !errors.Is(err, fs.ErrExist) {
+		return errors.Join(err, r.GiveToOwner(name))
+	}
+	spare := fmt.Sprintf("%snew-%016x", layout.OwnPrefix, rand.Uint64())
+	if err := r.Top.Link(file, spare); err != nil {
 		return err
 	}
-	if err := r.Top.Link(file, name); err != nil && !errors.Is(err, fs.ErrExist) {
-		return err
+	if err := r.Top.Rename(spare, r.Top, name); err != nil {
+		return errors.Join(err, r.Top.Unlink(spare))
 	}
 	return r.GiveToOwner(name)
 }

@@ -75,18 +75,21 @@ func (r *Root) open() (err error) {
 	if r.owner, err = r.Top.Stat(); err != nil {
 		return err
 	}
-	formatted, err := CheckFormat(r.Top)
+	version, err := readFormat(r.Top)
 	if err != nil {
 		return err
 	}
 	// A cache on a full disk must still open, or nothing could cull it.
-	if err := r.probe(); err != nil && (!formatted || !disk.IsFull(err)) {
+	if err := r.probe(); err != nil && (version == 0 || !disk.IsFull(err)) {
 		return err
 	}
-	if !formatted {
-		if err := r.format(); err != nil {
-			return err
-		}
+	if version == 0 {
+		err = r.format()
+	} else if version < formatVersion && r.Rank != usage.Tool {
+		err = r.migrate()
+	}
+	if err != nil {
+		return err
 	}
 	if r.Cache, err = r.ownFolder(layout.CacheDir); err != nil {
 		return err

@@ -17,8 +17,8 @@ var ErrNoCache = errors.New("no cache is there")
 func OpenExisting(dir string) (*disk.File, error) {
 	top, err := disk.OpenRoot(dir, false)
 	if err == nil {
-		var formatted bool
-		if formatted, err = CheckFormat(top); err == nil && formatted {
+		var version int
+		if version, err = readFormat(top); err == nil && version > 0 {
 			return top, nil
 		}
 		top.Close()
