@@ -50,6 +50,7 @@ type Cache struct {
 
 	mu         sync.Mutex // guards the rest; never held across I/O
 	state      statemachine.Machine[State, event]
+	chosen     Config // as given to Bind
 	config     cachedir.Config
 	supervisor *supervisor // set while bound
 }
@@ -91,7 +92,8 @@ func (c *Cache) Dir() string {
 
 // Bind puts an acquired cache in service. It creates what the root lacks, and
 // checks that the filesystem can hold a cache. A disk that is only full,
-// failing or stalled is no error: the cache then starts in [IOError].
+// failing or stalled is no error, nor is a root that 168 other processes use: the
+// cache then starts in [IOError].
 func (c *Cache) Bind(cfg Config) error {
 	c.binding.Lock()
 	defer c.binding.Unlock()
@@ -112,13 +114,13 @@ func (c *Cache) Bind(cfg Config) error {
 	if err = cachedir.ErrStalled; tasks.Wait(first.done, cachedir.StoreLimit) {
 		r, err, first = first.root, first.err, nil
 	}
-	if err != nil && first == nil && !disk.IsFull(err) && !disk.IsExhausted(err) && !errors.Is(err, unix.EIO) {
+	if err != nil && first == nil && !disk.IsFull(err) && !disk.IsExhausted(err) && !errors.Is(err, unix.EIO) && !errors.Is(err, usage.ErrCrowded) {
 		return err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.state.Must(evBind)
-	c.config = config
+	c.chosen, c.config = cfg, config
 	c.serveLocked(r)
 	if err != nil {
 		c.failLocked(err)

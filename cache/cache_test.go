@@ -11,6 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
@@ -159,4 +161,23 @@ func TestFilesystemWithoutXattrs(t *testing.T) {
 	_, err := cache.Open(cache.Config{Dir: dir})
 	tk.Is(t, err, cache.ErrUnsupported)
 	tk.Contains(t, err.Error(), dir, "no user xattrs", "use ext4")
+}
+
+func TestOneProcessTooManyRunsUncached(t *testing.T) {
+	first := rig.New(t)
+	top, err := disk.OpenRoot(first.Config.Dir, false)
+	tk.Check(t, err)
+	defer top.Close()
+	var last *usage.Ledger
+	for range usage.MaxProcesses - 1 {
+		last, err = usage.Join(top, usage.DefaultLimits(), usage.Tool)
+		tk.Check(t, err)
+		defer last.Close()
+	}
+	r, f := rig.On(t, first.Config, "another"), rig.NewFile("f", 100)
+	r.Misses(f)
+	r.Misses(f)
+	tk.Contains(t, r.Log(), "168 other processes use it")
+	last.Close()
+	tk.Eventually(t, "it caches once one has gone", func() bool { return r.Read(f) == 0 })
 }

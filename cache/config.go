@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -16,6 +17,12 @@ type Config struct {
 	// with other processes.
 	Dir    string
 	Limits Limits
+	// DefaultMaxSize is a cap for a program to fall back on if Limits has none. It gives way
+	// to the cap of any other process, and is never below the last that the root had from one.
+	DefaultMaxSize int64
+	// CullPolicy may be left empty. Where the processes on a root disagree, the daemon's
+	// applies, or else [LRU].
+	CullPolicy CullPolicy
 	// VerifyReads checks every hit against its hash, and not only those in a
 	// blob that may have been touched. It catches silent rot.
 	VerifyReads bool
@@ -23,6 +30,31 @@ type Config struct {
 	// [slog.Default].
 	Logger *slog.Logger
 }
+
+// A CullPolicy says in which order a cache's objects are culled.
+type CullPolicy string
+
+// The policies.
+const (
+	// Adaptive, the default, keeps a part of a set that is read again and again and does not
+	// fit, and does not let one pass over other data push out what is in use.
+	Adaptive CullPolicy = "adaptive"
+	// LRU culls the least recently used object first, as the kernel's cache does.
+	LRU CullPolicy = "lru"
+)
+
+var policies = map[CullPolicy]usage.Policy{"": usage.AnyPolicy, Adaptive: usage.Adaptive, LRU: usage.LRU}
+
+// Validate returns an [ErrLimits] if there is no such policy.
+func (p CullPolicy) Validate() error {
+	if _, known := policies[p]; !known {
+		return fmt.Errorf("%w: no cull policy %q; use adaptive or lru", ErrLimits, string(p))
+	}
+	return nil
+}
+
+// Uncapped is a [Limits.MaxSize] that, unlike 0, also ends another process's [Config.DefaultMaxSize].
+const Uncapped = 1<<63 - 1
 
 // Watermarks are percentages of a filesystem that is free, with
 // 0 <= Stop < Cull < Run < 100. Below Cull, objects are removed until free
@@ -47,21 +79,23 @@ func (l Limits) internal() usage.Limits {
 	return usage.Limits{Blocks: usage.Watermarks(l.Blocks), Files: usage.Watermarks(l.Files), MaxSize: l.MaxSize}.OrDefault()
 }
 
+// withLimits returns what a process brings to the ledger, if it has chosen cfg and now wants limits.
+func (cfg Config) withLimits(limits Limits) usage.Limits {
+	l := limits.internal()
+	if l.Policy = policies[cfg.CullPolicy]; l.MaxSize == 0 && cfg.DefaultMaxSize != 0 {
+		l.MaxSize, l.DefaultCap = cfg.DefaultMaxSize, true
+	}
+	return l
+}
+
 func (cfg Config) internal() (cachedir.Config, error) {
 	if cfg.Dir == "" {
 		return cachedir.Config{}, errors.New("cache: Config.Dir is empty")
 	}
 	dir, err := filepath.Abs(cfg.Dir)
-	if err == nil {
-		err = cfg.Limits.Validate()
-	}
-	if err != nil {
+	limits := cfg.withLimits(cfg.Limits)
+	if err = cmp.Or(err, limits.Validate(), cfg.CullPolicy.Validate()); err != nil {
 		return cachedir.Config{}, fmt.Errorf("cache dir %s: %w", cfg.Dir, err)
 	}
-	if cfg.Logger == nil {
-		cfg.Logger = slog.Default()
-	}
-	return cachedir.Config{
-		Dir: dir, Limits: cfg.Limits.internal(), Rank: usage.Client, VerifyReads: cfg.VerifyReads, Log: cfg.Logger,
-	}, nil
+	return cachedir.Config{Dir: dir, Limits: limits, Rank: usage.Client, VerifyReads: cfg.VerifyReads, Log: cmp.Or(cfg.Logger, slog.Default())}, nil
 }

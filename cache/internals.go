@@ -4,6 +4,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 // internals has the methods that only this module may call; see package inner.
@@ -16,6 +17,13 @@ func (c internals) Root() *cachedir.Root { return c.root() }
 
 // RootChanged returns a channel that is closed when a root next enters or leaves service.
 func (c internals) RootChanged() <-chan struct{} { return c.changed.Next() }
+
+// WithLimits returns what this process would bring to the ledger with other limits.
+func (c internals) WithLimits(limits Limits) usage.Limits {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.chosen.withLimits(limits)
+}
 
 // Counters returns the counts behind Stats.
 func (c internals) Counters() *cachedir.Stats { return &c.stats }

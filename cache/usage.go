@@ -13,14 +13,15 @@ func (c *Cache) SetLimits(limits Limits) error {
 		return err
 	}
 	c.mu.Lock()
-	c.config.Limits = limits.internal()
+	own := c.chosen.withLimits(limits)
+	c.config.Limits = own
 	c.mu.Unlock()
 	r := c.root()
 	if r == nil {
 		return nil // they apply when it returns
 	}
 	defer r.Wake()
-	return r.Guard(cachedir.StallLimit, func() error { return r.Check(r.Ledger.SetLimits(limits.internal())) }, nil)
+	return r.Guard(cachedir.StallLimit, func() error { return r.Check(r.Ledger.SetLimits(own)) }, nil)
 }
 
 // Usage is the space that all processes use in a root.

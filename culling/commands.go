@@ -32,13 +32,25 @@ func (k *Keeper) answer(b *userBackend, line string) (string, error) {
 	}
 	now := cache.Limits{Blocks: cache.Watermarks(totals.Limits.Blocks), Files: cache.Watermarks(totals.Limits.Files)}
 	settings := devctl.Settings{Dir: b.root.Dir, Tag: k.tag(), Limits: now}
-	if err := settings.Apply(c); err != nil || settings.Limits == now {
+	if err := settings.Apply(c); err != nil {
 		return "", err
 	}
-	own, _ := b.root.Ledger.Own()
-	if settings.Limits.MaxSize = own.MaxSize; !k.daemon {
-		settings.Limits.MaxSize = totals.Limits.MaxSize // or ours would outrank a stricter one
+	return "", k.override(b, c)
+}
+
+// override carries out a command that has been checked, if that sets a limit. It leaves all others as they are.
+func (k *Keeper) override(b *userBackend, c devctl.Command) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	blocks, files := &k.overrides.Blocks, &k.overrides.Files
+	mark := map[devctl.Verb]*int{
+		devctl.BRun: &blocks.Run, devctl.BCull: &blocks.Cull, devctl.BStop: &blocks.Stop,
+		devctl.FRun: &files.Run, devctl.FCull: &files.Cull, devctl.FStop: &files.Stop,
+	}[c.Verb]
+	if mark == nil {
+		return nil
 	}
+	*mark = int(c.Value) + 1
 	b.root.Log.Info("limit changed", "command", c.String())
-	return "", k.SetLimits(settings.Limits)
+	return k.applyLimitsLocked()
 }

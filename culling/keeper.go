@@ -27,9 +27,10 @@ type Keeper struct {
 	quit, done chan struct{}
 	stopping   sync.Once
 
-	mu      sync.Mutex    // guards the rest
-	limits  *usage.Limits // set by SetLimits
-	backend *userBackend  // set while this process is the keeper
+	mu        sync.Mutex      // guards the rest
+	limits    *usage.Limits   // set by SetLimits
+	overrides usage.Overrides // set through the socket since
+	backend   *userBackend    // set while this process is the keeper
 }
 
 // Keep culls c in the background whenever no other process does, until
@@ -120,7 +121,8 @@ func (k *Keeper) SetLimits(limits cache.Limits) error {
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	k.limits = new(usageLimits(limits))
+	k.overrides = usage.Overrides{}
+	k.limits = new(inner.Of(k.cache).WithLimits(limits))
 	return k.applyLimitsLocked()
 }
 
@@ -130,8 +132,8 @@ func (k *Keeper) applyLimitsLocked() (err error) {
 	}
 	r := k.backend.root
 	defer r.Wake()
-	if k.limits != nil {
-		err = errors.Join(r.Ledger.SetLimits(*k.limits), r.Ledger.SetRank(usage.Operator))
+	if err = r.Ledger.SetOverrides(k.overrides); k.limits != nil {
+		err = errors.Join(err, r.Ledger.SetLimits(*k.limits), r.Ledger.SetRank(usage.Operator))
 	}
 	if k.daemon {
 		err = errors.Join(err, r.Ledger.SetRank(usage.Daemon))

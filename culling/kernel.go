@@ -181,3 +181,7 @@ func (k *KernelKeeper) reaped(freed usage.Amount) {
 
 // setNothingToCull has nobody to tell: the kernel's writers never wait.
 func (*KernelKeeper) setNothingToCull() error { return nil }
+
+func usageLimits(l cache.Limits) usage.Limits {
+	return usage.Limits{Blocks: usage.Watermarks(l.Blocks), Files: usage.Watermarks(l.Files), MaxSize: l.MaxSize}.OrDefault()
+}

@@ -1,7 +1,6 @@
 package culling
 
 import (
-	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
@@ -24,8 +23,4 @@ func (o Options) resume(blockSize int64) usage.Amount {
 		return usage.Amount{Files: 1}
 	}
 	return usage.Amount{Bytes: max(o.ResumeBlocks, 0) * blockSize, Files: max(o.ResumeFiles, 0)}
-}
-
-func usageLimits(l cache.Limits) usage.Limits {
-	return usage.Limits{Blocks: usage.Watermarks(l.Blocks), Files: usage.Watermarks(l.Files), MaxSize: l.MaxSize}.OrDefault()
 }

@@ -29,7 +29,7 @@ func (k *Keeper) serve(ctx context.Context, r *cachedir.Root) (err error) {
 		if k.backend = nil; k.limits != nil {
 			err = errors.Join(err, r.Ledger.SetLimits(limits))
 		}
-		err = errors.Join(err, r.Ledger.SetRank(rank), r.Ledger.SetKeeper(false))
+		err = errors.Join(err, r.Ledger.SetRank(rank), r.Ledger.EndKeeping())
 	}()
 	if err := k.becomeKeeper(b); err != nil {
 		return err
@@ -76,7 +76,7 @@ func (k *Keeper) becomeKeeper(b *userBackend) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.backend = b
-	return errors.Join(k.applyLimitsLocked(), b.root.Ledger.SetKeeper(!k.opts.NoCull))
+	return errors.Join(k.applyLimitsLocked(), b.root.Ledger.BeginKeeping(!k.opts.NoCull))
 }
 
 // listenForWakes turns the bytes that writers put in the root's FIFO into wake-ups.

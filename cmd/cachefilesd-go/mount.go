@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -8,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/metrics"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/daemon/background"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
@@ -64,6 +66,7 @@ func (f *mountFlags) add(flags *pflag.FlagSet) {
 	flags.SortFlags = false
 	addCacheDir(flags, &f.mount.Cache.Dir)
 	flags.Var(&f.maxSize, "max-size", "cap on the whole cache, or 0 for none (default 10GiB without --cache-dir, else none)")
+	flags.StringVar((*string)(&f.mount.Cache.CullPolicy), "cull-policy", "", "what goes first when the cache is full: adaptive or lru (default adaptive)")
 	flags.StringVar(&f.mount.Volume, "volume", "", "name of this source's part of the cache (default derived from the source)")
 	flags.BoolVar(&f.mount.ReadOnly, "read-only", false, "refuse all changes")
 	flags.BoolVar(&f.mount.AllowOther, "allow-other", false, "let other users in, each with their own rights")
@@ -93,8 +96,13 @@ func (f *mountFlags) resolve(flags *pflag.FlagSet, target string) (err error) {
 	if err := applyEnvironment(flags); err != nil {
 		return err
 	}
-	if f.mount.Cache.Dir == "" && !flags.Changed("max-size") {
-		f.maxSize = defaultMaxSize
+	if flags.Changed("max-size") {
+		f.maxSize = cmp.Or(f.maxSize, cache.Uncapped)
+	} else if f.mount.Cache.Dir == "" {
+		f.mount.Cache.DefaultMaxSize = defaultMaxSize
+	}
+	if err := f.mount.Cache.CullPolicy.Validate(); err != nil {
+		return usagef("--cull-policy: %w", err)
 	}
 	if f.mount.Cache.Limits.MaxSize = int64(f.maxSize); f.mount.Cache.Limits.Validate() != nil {
 		return usagef("--max-size: %w", f.mount.Cache.Limits.Validate())

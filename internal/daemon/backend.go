@@ -60,7 +60,7 @@ func bindUser(ctx context.Context, cfg config.Config, log *slog.Logger) (backend
 	if cfg.SecCtx != "" {
 		log.Warn("ignoring secctx: it is for SELinux and the kernel backend")
 	}
-	c, err := new(cache.Registry).Open(cfg.Tag, cache.Config{Dir: cfg.Dir, Limits: limitsOf(cfg), Logger: log})
+	c, err := new(cache.Registry).Open(cfg.Tag, cache.Config{Dir: cfg.Dir, Limits: limitsOf(cfg), CullPolicy: cfg.CullPolicy, Logger: log})
 	if err != nil {
 		return backend{}, err
 	}
@@ -85,6 +85,9 @@ func bindKernel(ctx context.Context, cfg config.Config, log *slog.Logger) (backe
 	if _, err := os.Stat("/sys/fs/selinux/enforce"); err != nil && cfg.SecCtx != "" {
 		log.Warn("ignoring secctx: SELinux is not in use")
 		settings.SecCtx = ""
+	}
+	if cfg.CullPolicy == cache.Adaptive {
+		log.Warn("ignoring cull_policy: the kernel's cache is culled by lru")
 	}
 	k, err := culling.KeepKernel(ctx, device, settings, optionsOf(cfg), log)
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
@@ -115,6 +116,9 @@ func (v *VolumeDir) deleteLocked(at location) error {
 	}
 	// The lock keeps a culler from deleting, and counting, the same files.
 	file, _, err := openInUse(v.folder, at.path(), unix.O_RDONLY)
+	if errors.Is(err, disk.ErrHeld) { // it cannot wait, so both may
+		err = v.root.Ledger.RequestRecount()
+	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !isForeign(err) {
 		return err
 	}

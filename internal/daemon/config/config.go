@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/pflag"
 	"github.com/spf13/viper"
 
+	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
@@ -38,6 +39,7 @@ type Config struct {
 	Debug            uint64
 	CullTable        int // log2 of the least number of candidates
 	NoCull           bool
+	CullPolicy       cache.CullPolicy
 	// ResumeBlocks and ResumeFiles are -1 for a measure to ignore, and 0 if unset.
 	ResumeBlocks, ResumeFiles int64
 	Backend                   Backend
@@ -81,6 +83,7 @@ func keys() []key {
 		percent("fcull", "as --bcull, for inodes", func(l *usage.Limits) *int { return &l.Files.Cull }),
 		percent("fstop", "as --bstop, for inodes", func(l *usage.Limits) *int { return &l.Files.Stop }),
 		{"max_size", "max-size", "cap on the cache, such as 100G", setMaxSize},
+		{"cull_policy", "cull-policy", "what goes first: adaptive or lru (default adaptive; the kernel backend has only lru)", setCullPolicy},
 		{"culltable", "", "", func(c *Config, value string) (err error) {
 			c.CullTable, err = number(value, 12, 20)
 			return err
@@ -113,6 +116,13 @@ func setMaxSize(c *Config, value string) (err error) {
 	alone := usage.DefaultLimits()
 	alone.MaxSize = c.Limits.MaxSize
 	return alone.Validate()
+}
+
+func setCullPolicy(c *Config, value string) error {
+	if c.CullPolicy = cache.CullPolicy(strings.ToLower(value)); value == "" || c.CullPolicy.Validate() != nil {
+		return fmt.Errorf("no policy %q; use adaptive or lru", value)
+	}
+	return nil
 }
 
 func setNoCull(c *Config, value string) error {
@@ -255,6 +265,7 @@ func (c Config) String() string {
 		fmt.Fprintf(&b, "%[1]crun %[2]d%%\n%[1]ccull %[3]d%%\n%[1]cstop %[4]d%%\n", "bf"[i], marks.Run, marks.Cull, marks.Stop)
 	}
 	line("max_size", strconv.FormatInt(c.Limits.MaxSize, 10), c.Limits.MaxSize != 0)
+	line("cull_policy", string(c.CullPolicy), c.CullPolicy != "")
 	line("culltable", strconv.Itoa(c.CullTable), true)
 	line("nocull", "", c.NoCull)
 	line("resume_thresholds", measure(c.ResumeBlocks)+" "+measure(c.ResumeFiles), c.ResumeFiles != 0)

@@ -49,7 +49,7 @@ func (r *Root) Fail(cause error) {
 // of service if err shows the disk to be sick.
 func (r *Root) Check(err error) error {
 	switch {
-	case err == nil, errors.Is(err, ErrNoSpace), errors.Is(err, ErrOutOfService):
+	case err == nil, errors.Is(err, ErrNoSpace), errors.Is(err, ErrOutOfService), errors.Is(err, disk.ErrHeld):
 	case errors.Is(err, fs.ErrClosed): // a volume was relinquished beside the work
 	case disk.IsFull(err):
 		r.Wake()

@@ -164,11 +164,13 @@ func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
 	start := time.Now()
 	for pause := spacePoll; ; pause = min(2*pause, 10*spacePoll) {
 		var after Space
-		ok, err := r.Ledger.Reserve(want, func(t usage.Totals) (_ bool, err error) {
+		answer, err := r.Ledger.Reserve(want, func(t usage.Totals) (_ usage.Answer, err error) {
 			after.Totals = t
 			after.Reserved = t.Reserved.Plus(want)
-			after.Filesystem, err = Measure(r.Cache)
-			return err == nil && !after.Stopped(), err
+			if after.Filesystem, err = Measure(r.Cache); err != nil || after.Stopped() {
+				return usage.Wanted, err
+			}
+			return usage.Granted, nil
 		})
 		if err != nil {
 			return err
@@ -177,7 +179,7 @@ func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
 		if after.NeedsCulling() {
 			r.makeRoom()
 		}
-		if ok {
+		if answer == usage.Granted {
 			r.full.waitInVain.Store(false)
 			return nil
 		}

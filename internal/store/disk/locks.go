@@ -2,14 +2,39 @@ package disk
 
 import (
 	"errors"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// Share takes a shared lock on the whole file, the mark of an object in use.
-// It waits for a culler, which holds its lock for a few system calls.
+// ErrHeld means that a culler has not let go of a file.
+var ErrHeld = errors.New("a culler holds it")
+
+// sharePatience is how long Share waits. A culler holds its lock for a few system calls,
+// unless it has been stopped.
+const sharePatience = 250 * time.Millisecond
+
+// Poll calls try until that gives true or an error, or patience has run out.
+func Poll(patience time.Duration, try func() (bool, error)) (bool, error) {
+	var waited time.Duration // by the pauses, so that time in which we were stopped ourselves does not count
+	for pause := 20 * time.Microsecond; ; pause = min(2*pause, 4*time.Millisecond) {
+		if got, err := try(); got || err != nil || waited >= patience {
+			return got, err
+		}
+		time.Sleep(pause)
+		waited += pause
+	}
+}
+
+// Share takes a shared lock on the whole file, the mark of an object in use, or gives ErrHeld.
 func (f *File) Share() error {
-	return f.call("lock", "", func(fd int) error { return unix.Flock(fd, unix.LOCK_SH) })
+	got, err := Poll(sharePatience, func() (bool, error) {
+		return granted(f.call("lock", "", func(fd int) error { return unix.Flock(fd, unix.LOCK_SH|unix.LOCK_NB) }))
+	})
+	if !got && err == nil {
+		return f.wrap("lock", "", ErrHeld)
+	}
+	return err
 }
 
 // TryOwn takes an exclusive lock on the whole file, if no other lock is held.
@@ -17,18 +42,13 @@ func (f *File) TryOwn() (bool, error) {
 	return granted(f.call("lock", "", func(fd int) error { return unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB) }))
 }
 
-// LockByte takes an exclusive lock on one byte. Like the whole-file locks, it
-// belongs to f and not to the process.
-func (f *File) LockByte(off int64) error {
-	return f.lockByte(unix.F_OFD_SETLKW, &unix.Flock_t{Type: unix.F_WRLCK, Start: off, Len: 1})
-}
-
-// TryLockByte is LockByte without the wait.
+// TryLockByte takes an exclusive lock on one byte, if that is free. Like the whole-file
+// locks, it belongs to f and not to the process.
 func (f *File) TryLockByte(off int64) (bool, error) {
 	return granted(f.lockByte(unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Start: off, Len: 1}))
 }
 
-// UnlockByte undoes LockByte.
+// UnlockByte undoes TryLockByte.
 func (f *File) UnlockByte(off int64) error {
 	return f.lockByte(unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK, Start: off, Len: 1})
 }

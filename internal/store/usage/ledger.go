@@ -9,6 +9,7 @@
 package usage
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -22,17 +23,20 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 )
 
-const pageLock = 0
+// ErrCrowded means that all slots are taken.
+var ErrCrowded = fmt.Errorf("%d other processes use it", MaxProcesses)
 
 func slotLock(slot int) int64 { return int64(1 + slot) }
 
 // A Ledger is one process's hold on the ledger file.
 type Ledger struct {
+	Clock
 	file *disk.File
 
 	mu        sync.Mutex // guards the rest; held across I/O
 	self      process    // the truth about this process; the page has a copy
 	unwritten Change     // what a failed write kept from the page
+	lock      pageLock
 	page      page
 	raw, out  [pageSize]byte
 }
@@ -43,7 +47,7 @@ func Join(root *disk.File, limits Limits, rank Rank) (*Ledger, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &Ledger{file: file, self: process{slot: -1, rank: rank, limits: limits}}
+	l := &Ledger{file: file, lock: pageLock{file: file}, self: process{slot: -1, rank: rank, limits: limits}}
 	if _, err = l.update(l.takeSlot); err == nil {
 		if err = file.SyncData(); disk.IsFull(err) { // the sync is so that a power cut leaves the slot filled
 			err = nil
@@ -86,7 +90,7 @@ func (l *Ledger) takeSlot(p *page) error {
 			return err
 		}
 	}
-	return fmt.Errorf("more than %d processes use it; give some of them another cache dir", MaxProcesses)
+	return ErrCrowded
 }
 
 // dropDead forgets the processes that have died.
@@ -129,10 +133,10 @@ func (e writeError) Unwrap() error { return e.error }
 
 // transact runs fn on the page under the lock, and writes back what changed.
 func (l *Ledger) transact(fn func(*page) error) (_ Totals, err error) {
-	if err := l.file.LockByte(pageLock); err != nil {
+	if err := l.lock.take(); err != nil {
 		return Totals{}, err
 	}
-	defer func() { err = errors.Join(err, l.file.UnlockByte(pageLock)) }()
+	defer func() { err = errors.Join(err, l.lock.release()) }()
 	if err := l.file.Read(l.raw[:], 0); errors.Is(err, io.ErrUnexpectedEOF) {
 		clear(l.raw[:])
 	} else if err != nil {
@@ -143,17 +147,22 @@ func (l *Ledger) transact(fn func(*page) error) (_ Totals, err error) {
 	p.named = p.named.Plus(l.unwritten.Named).AtLeast(Amount{})
 	p.added = p.added.Plus(l.unwritten.Named.AtLeast(Amount{}))
 	p.released = p.released.Plus(l.unwritten.Released)
+	p.recounts += int64(flag(l.lock.wasShared))
+	l.follow(p.clock, p.scannedAt)
 	l.putSelf(p)
 	if err := fn(p); err != nil {
 		return Totals{}, err
 	}
 	l.putSelf(p)
-	if p.encode(&l.out); l.out != l.raw {
+	p.lastAsked = cmp.Or(p.capOf(false), p.lastAsked)
+	if p.encode(&l.out); l.out != l.raw { // the time alone is worth no write
+		p.clock = l.Now()
+		p.encode(&l.out)
 		if err := l.file.Write(l.out[:], 0); err != nil {
 			return Totals{}, writeError{err}
 		}
 	}
-	l.unwritten = Change{}
+	l.unwritten, l.lock.wasShared = Change{}, false
 	return p.totals(), nil
 }
 
@@ -184,25 +193,35 @@ func (l *Ledger) Record(c Change) (Totals, error) {
 	return l.updateLocked(func(*page) error { return nil })
 }
 
-// Reserve reserves want if fits says so. No other process can reserve
-// while fits runs.
-func (l *Ledger) Reserve(want Amount, fits func(Totals) (bool, error)) (ok bool, err error) {
+// An Answer is what a request for space gets.
+type Answer int
+
+// The answers.
+const (
+	Granted Answer = iota
+	Refused
+	Wanted // refused for now: the keeper is to make room for it
+)
+
+// Reserve reserves want if decide grants that. No other process can reserve
+// while decide runs.
+func (l *Ledger) Reserve(want Amount, decide func(Totals) (Answer, error)) (answer Answer, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	before := l.self.reserved
 	_, err = l.transact(func(p *page) (err error) {
-		if ok, err = fits(p.totals()); ok {
+		if answer, err = decide(p.totals()); answer == Granted {
 			l.self.reserved = before.Plus(want)
-		} else {
+		} else if answer == Wanted {
 			p.wanted = p.wanted.AtLeast(want)
 		}
 		return err
 	})
 	if err != nil {
 		l.self.reserved = before
-		return false, err
+		return Refused, err
 	}
-	return ok, nil
+	return answer, nil
 }
 
 // Totals forgets dead processes and returns the accounts.
@@ -218,9 +237,34 @@ func (l *Ledger) SetRank(rank Rank) error {
 	return l.setSelf(func() { l.self.rank = rank })
 }
 
-// SetKeeper tells writers whether this process frees space for them.
-func (l *Ledger) SetKeeper(keeper bool) error {
-	return l.setSelf(func() { l.self.keeper = keeper })
+// SetOverrides changes the watermarks that outrank all others while this process is the keeper.
+func (l *Ledger) SetOverrides(overrides Overrides) error {
+	return l.setSelf(func() { l.self.overrides = overrides })
+}
+
+// BeginKeeping makes this process the keeper. culls tells writers whether it frees space for them.
+func (l *Ledger) BeginKeeping(culls bool) error {
+	_, err := l.update(func(p *page) error {
+		l.self.keeper, p.keeperSlot, p.nothingToCull = culls, int64(l.self.slot+1), false
+		return nil
+	})
+	return err
+}
+
+// EndKeeping undoes BeginKeeping and SetOverrides.
+func (l *Ledger) EndKeeping() error {
+	return l.setSelf(func() { l.self.keeper, l.self.overrides = false, Overrides{} })
+}
+
+// BeginScan returns the totals for Recount. forVictims says that the scan will go by the objects' recency.
+func (l *Ledger) BeginScan(forVictims bool) (Totals, error) {
+	return l.update(func(p *page) error {
+		if p.nothingToCull = false; forVictims {
+			p.scannedAt = l.Now()
+			l.follow(p.clock, p.scannedAt)
+		}
+		return l.dropDead(p)
+	})
 }
 
 // Own returns this process's limits and their rank.
@@ -272,16 +316,12 @@ func (l *Ledger) RequestRecount() error {
 func (l *Ledger) Recount(before Totals, found Amount) error {
 	_, err := l.update(func(p *page) error {
 		now := p.totals()
-		added := p.added.Minus(before.added)
+		added := p.added.Minus(before.Added)
 		removed := before.Named.Plus(added).Minus(p.named).AtLeast(Amount{})
 		low, high := found.Minus(removed).Minus(now.Reserved), found.Plus(added).Plus(now.Reserved)
 		within := p.named.AtLeast(low).AtMost(high)
-		if low == high {
-			p.recounts = max(p.recounts-before.recounts, 0)
-		} else if within != p.named { // it was wrong, and may still be
-			p.recounts++
-		}
-		p.named = within
+		p.inexact = low != high && (p.inexact || before.recounts > 0 || within != p.named)
+		p.named, p.recounts = within, max(p.recounts-before.recounts, 0)
 		return nil
 	})
 	return err

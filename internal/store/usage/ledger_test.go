@@ -1,7 +1,9 @@
 package usage
 
 import (
+	"errors"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -67,9 +69,11 @@ func TestReservationsCountForAll(t *testing.T) {
 	root := openRoot(t, nil)
 	one, two := counted(t, root), join(t, root, DefaultLimits(), Client)
 	reserve := func(l *Ledger, bytes int64) bool {
-		ok, err := l.Reserve(Amount{Bytes: bytes}, func(now Totals) (bool, error) { return now.Used()+bytes <= 100, nil })
+		answer, err := l.Reserve(Amount{Bytes: bytes}, func(now Totals) (Answer, error) {
+			return map[bool]Answer{true: Granted, false: Wanted}[now.Used()+bytes <= 100], nil
+		})
 		tk.Check(t, err)
-		return ok
+		return answer == Granted
 	}
 	tk.Equal(t, "the first fits", reserve(one, 70), true)
 	tk.Equal(t, "the second fits", reserve(two, 40), false)
@@ -108,10 +112,10 @@ func TestARecountAllowsForChangesBesideItsScan(t *testing.T) {
 	record(t, l, Change{Named: Amount{100, 1}})
 	tk.Check(t, l.Recount(before, Amount{500, 5}))
 	tk.Equal(t, "the count, if the scan may have missed the new file", totals(t, l).Named, Amount{600, 6})
-	tk.Equal(t, "needs another", totals(t, l).NeedsRecount(), true)
+	tk.Equal(t, "needs another at once, and when it is quiet", [2]bool{totals(t, l).NeedsRecount(), totals(t, l).Inexact}, [2]bool{false, true})
 	tk.Check(t, l.Recount(totals(t, l), Amount{500, 5}))
 	tk.Equal(t, "the count after a quiet scan", totals(t, l).Named, Amount{500, 5})
-	tk.Equal(t, "needs another", totals(t, l).NeedsRecount(), false)
+	tk.Equal(t, "needs another", totals(t, l).NeedsRecount() || totals(t, l).Inexact, false)
 }
 
 func TestAChangeThatCannotBeWrittenIsMadeUpFor(t *testing.T) {
@@ -129,4 +133,66 @@ func TestAChangeThatCannotBeWrittenIsMadeUpFor(t *testing.T) {
 	tk.Equal(t, "bytes that the other sees", totals(t, other).Used(), 0)
 	record(t, l, Change{Named: Amount{10, 1}})
 	tk.Equal(t, "bytes after the next change", totals(t, other).Used(), 110)
+}
+
+func TestADefaultCapGivesWay(t *testing.T) {
+	root := openRoot(t, nil)
+	limits := func(size int64, isDefault bool) Limits {
+		return Limits{MaxSize: size, DefaultCap: isDefault}.OrDefault()
+	}
+	l := join(t, root, limits(10<<30, true), Client)
+	tk.Equal(t, "alone", totals(t, l).Limits.MaxSize, 10<<30)
+	for _, step := range []struct{ asked, while, after int64 }{{1 << 30, 1 << 30, 10 << 30}, {Uncapped, 0, 0}, {50 << 30, 50 << 30, 50 << 30}} {
+		other := join(t, root, limits(step.asked, false), Client)
+		tk.Equal(t, "beside one that has asked", totals(t, l).Limits.MaxSize, step.while)
+		tk.Check(t, other.Leave())
+		tk.Equal(t, "after that has gone", totals(t, l).Limits.MaxSize, step.after)
+	}
+}
+
+func TestAnOverrideMovesNoOtherLimit(t *testing.T) {
+	root := openRoot(t, nil)
+	keeper := join(t, root, Limits{MaxSize: 1 << 30}.OrDefault(), Client)
+	tk.Check(t, errors.Join(keeper.BeginKeeping(true), keeper.SetOverrides(Overrides{Blocks: Watermarks{Run: 20 + 1}})))
+	join(t, root, Limits{Blocks: Watermarks{30, 10, 3}, Files: Watermarks{9, 8, 2}, MaxSize: 8 << 20}, Client)
+	tk.Equal(t, "limits", totals(t, keeper).Limits, Limits{Blocks: Watermarks{20, 10, 3}, Files: Watermarks{9, 8, 2}, MaxSize: 8 << 20})
+	successor := join(t, root, Limits{Blocks: Watermarks{40, 30, 25}}.OrDefault(), Client)
+	tk.Equal(t, "marks that have to give way", totals(t, keeper).Limits.Blocks, Watermarks{20, 19, 18})
+	tk.Check(t, successor.BeginKeeping(true))
+	tk.Equal(t, "under another keeper", totals(t, keeper).Limits.Blocks, Watermarks{40, 30, 25})
+}
+
+func TestWhosePolicyApplies(t *testing.T) {
+	root := openRoot(t, nil)
+	for _, step := range []struct {
+		rank         Rank
+		brings, want Policy
+	}{{Client, Adaptive, Adaptive}, {Client, LRU, LRU}, {Daemon, AnyPolicy, LRU}, {Daemon, Adaptive, Adaptive}} {
+		tk.Equal(t, "policy", totals(t, join(t, root, Limits{Policy: step.brings}.OrDefault(), step.rank)).Limits.Policy, step.want)
+	}
+}
+
+func TestAStoppedProcessDoesNotKeepThePage(t *testing.T) {
+	root := openRoot(t, nil)
+	stopped, other := counted(t, root), join(t, root, DefaultLimits(), Client)
+	_, err := stopped.Reserve(Amount{Bytes: 1}, func(Totals) (Answer, error) {
+		record(t, other, Change{Named: Amount{100, 1}})
+		tk.Equal(t, "bytes used meanwhile", totals(t, other).Used(), 100)
+		return Granted, nil
+	})
+	tk.Check(t, err)
+	tk.Equal(t, "needs a recount, since its write has undone the other's", totals(t, other).NeedsRecount(), true)
+}
+
+func TestTheClockOnlyGoesForward(t *testing.T) {
+	root, year := openRoot(t, nil), int64(365*24*time.Hour)
+	l, jump := counted(t, root), year
+	l.wall = func() int64 { return time.Now().UnixNano() + jump }
+	ahead := l.Now()
+	tk.Equal(t, "it follows a jump forward", ahead > time.Now().UnixNano()+year/2, true)
+	jump = -year
+	tk.Equal(t, "it runs on after a jump back", l.Now() > ahead, true)
+	tk.Check(t, l.Leave())
+	l.Close()
+	tk.Equal(t, "so does that of the next process", join(t, root, DefaultLimits(), Client).Now() > ahead, true)
 }

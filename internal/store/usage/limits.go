@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 )
 
 // ErrLimits is wrapped by the error for limits that make no sense.
@@ -15,10 +16,26 @@ const MinMaxSize = 4 << 20
 // Watermarks are three watermarks, in percent of a filesystem that is free.
 type Watermarks struct{ Run, Cull, Stop int }
 
+// Uncapped is the MaxSize of a process that has asked for no cap, and has not just left it unset.
+const Uncapped = math.MaxInt64
+
+// A Policy says in which order objects are culled.
+type Policy uint8
+
+// The policies. Among equal ranks, the last wins.
+const (
+	AnyPolicy Policy = iota
+	Adaptive
+	LRU
+)
+
 // Limits bound a cache root.
 type Limits struct {
 	Blocks, Files Watermarks
 	MaxSize       int64 // 0 for no cap
+	// DefaultCap says that nobody has asked for MaxSize.
+	DefaultCap bool
+	Policy     Policy
 }
 
 // DefaultLimits returns the kernel's defaults.
@@ -30,7 +47,8 @@ func DefaultLimits() Limits {
 // OrDefault returns l with the defaults in place of watermarks that are all zero.
 func (l Limits) OrDefault() Limits {
 	defaults := DefaultLimits()
-	return Limits{cmp.Or(l.Blocks, defaults.Blocks), cmp.Or(l.Files, defaults.Files), l.MaxSize}
+	l.Blocks, l.Files = cmp.Or(l.Blocks, defaults.Blocks), cmp.Or(l.Files, defaults.Files)
+	return l
 }
 
 // Validate returns an ErrLimits that names the limits at fault, or nil.
@@ -54,34 +72,4 @@ func (m Watermarks) validate(kind string) error {
 
 func (m Watermarks) stricter(o Watermarks) Watermarks {
 	return Watermarks{max(m.Run, o.Run), max(m.Cull, o.Cull), max(m.Stop, o.Stop)}
-}
-
-// A Rank says whose limits win. Among equals, the strictest do.
-type Rank uint8
-
-// The ranks, lowest first.
-const (
-	Tool     Rank = iota + 1 // a tool that brings no limits of its own
-	Client                   // a mount or library client
-	Operator                 // set through the control socket
-	Daemon
-)
-
-// inForce works out the limits that all processes obey. A rank that sets no cap
-// leaves the cap to the ranks below it.
-func inForce(processes []process) Limits {
-	limits := DefaultLimits()
-	var marksRank, capRank Rank
-	for _, m := range processes {
-		switch {
-		case m.rank > marksRank:
-			marksRank, limits.Blocks, limits.Files = m.rank, m.limits.Blocks, m.limits.Files
-		case m.rank == marksRank:
-			limits.Blocks, limits.Files = limits.Blocks.stricter(m.limits.Blocks), limits.Files.stricter(m.limits.Files)
-		}
-		if size := m.limits.MaxSize; size > 0 && (m.rank > capRank || m.rank == capRank && size < limits.MaxSize) {
-			capRank, limits.MaxSize = m.rank, size
-		}
-	}
-	return limits
 }

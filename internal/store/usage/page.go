@@ -30,12 +30,13 @@ func (a Amount) AtMost(b Amount) Amount { return Amount{min(a.Bytes, b.Bytes), m
 
 // A process is one process's part of the page.
 type process struct {
-	slot     int
-	rank     Rank // 0 for a free slot
-	keeper   bool // it is the keeper, and removes objects
-	limits   Limits
-	unnamed  int64  // bytes in files that have no name, and go when it dies
-	reserved Amount // promised to writes that statfs may not show yet
+	slot      int
+	rank      Rank // 0 for a free slot
+	keeper    bool // it is the keeper, and removes objects
+	limits    Limits
+	overrides Overrides // which count while it is the keeper
+	unnamed   int64     // bytes in files that have no name, and go when it dies
+	reserved  Amount    // promised to writes that statfs may not show yet
 }
 
 // A page is the content of the ledger file.
@@ -46,8 +47,16 @@ type page struct {
 	wanted        Amount // the largest reservation refused since the last round of culling
 	recounts      int64  // reasons to recount that came up since the last count
 	nothingToCull bool   // the keeper finds nothing to cull
+	inexact       bool   // the count is as right as a scan beside changes could make it
+	clock         int64  // the cache's time at the last change
+	scannedAt     int64  // and when the keeper last looked for victims
+	lastAsked     int64  // the last cap in force that was no default
+	keeperSlot    int64  // of the last to become the keeper, plus one
 	processes     []process
 }
+
+// isKeeper tells the keeper from one that was stopped and has been replaced.
+func (p *page) isKeeper(m process) bool { return p.keeperSlot == 0 || p.keeperSlot == int64(m.slot+1) }
 
 type decoder struct{ rest []byte }
 
@@ -71,6 +80,7 @@ func (p *page) decode(raw *[pageSize]byte) {
 	d := decoder{raw[len(magic):]}
 	p.named, p.added, p.released, p.wanted = d.amount(), d.sum(), d.sum(), d.amount()
 	p.recounts, p.nothingToCull = d.count(), d.int() != 0
+	p.inexact, p.clock, p.scannedAt, p.lastAsked, p.keeperSlot = d.int() != 0, d.int(), d.int(), max(d.int(), 0), d.count()
 	for slot := range MaxProcesses {
 		b := raw[headSize+slot*slotSize:]
 		if b[0] == 0 {
@@ -78,12 +88,10 @@ func (p *page) decode(raw *[pageSize]byte) {
 		}
 		d := decoder{b[8:]}
 		m := process{slot: slot, rank: Rank(b[0]), keeper: b[7] != 0, limits: Limits{
-			Blocks:  Watermarks{int(b[1]), int(b[2]), int(b[3])},
-			Files:   Watermarks{int(b[4]), int(b[5]), int(b[6])},
-			MaxSize: d.int(),
+			Blocks: marksAt(b[1:]), Files: marksAt(b[4:]), MaxSize: d.int(), DefaultCap: b[46] != 0, Policy: Policy(b[47]),
 		}}
-		m.unnamed, m.reserved = d.count(), d.amount()
-		if m.rank > Daemon || m.limits.Validate() != nil {
+		m.unnamed, m.reserved, m.overrides = d.count(), d.amount(), Overrides{marksAt(b[40:]), marksAt(b[43:])}
+		if m.rank > Daemon || m.limits.Policy > LRU || m.limits.Validate() != nil {
 			p.recounts++
 			continue
 		}
@@ -94,15 +102,22 @@ func (p *page) decode(raw *[pageSize]byte) {
 func (p *page) encode(raw *[pageSize]byte) {
 	clear(raw[:])
 	putInts(raw[copy(raw[:], magic):], p.named.Bytes, p.named.Files, p.added.Bytes, p.added.Files,
-		p.released.Bytes, p.released.Files, p.wanted.Bytes, p.wanted.Files, p.recounts, int64(flag(p.nothingToCull)))
+		p.released.Bytes, p.released.Files, p.wanted.Bytes, p.wanted.Files, p.recounts, int64(flag(p.nothingToCull)),
+		int64(flag(p.inexact)), p.clock, p.scannedAt, p.lastAsked, p.keeperSlot)
 	for _, m := range p.processes {
 		b := raw[headSize+m.slot*slotSize:]
-		blocks, files := m.limits.Blocks, m.limits.Files
-		copy(b, []byte{
-			byte(m.rank), byte(blocks.Run), byte(blocks.Cull), byte(blocks.Stop),
-			byte(files.Run), byte(files.Cull), byte(files.Stop), flag(m.keeper),
-		})
+		b[0], b[7], b[46], b[47] = byte(m.rank), flag(m.keeper), flag(m.limits.DefaultCap), byte(m.limits.Policy)
+		putMarks(b[1:], m.limits.Blocks, m.limits.Files)
 		putInts(b[8:], m.limits.MaxSize, m.unnamed, m.reserved.Bytes, m.reserved.Files)
+		putMarks(b[40:], m.overrides.Blocks, m.overrides.Files)
+	}
+}
+
+func marksAt(b []byte) Watermarks { return Watermarks{int(b[0]), int(b[1]), int(b[2])} }
+
+func putMarks(b []byte, blocks, files Watermarks) {
+	for i, percent := range [...]int{blocks.Run, blocks.Cull, blocks.Stop, files.Run, files.Cull, files.Stop} {
+		b[i] = byte(percent)
 	}
 }
 
@@ -129,8 +144,10 @@ type Totals struct {
 	Wanted        Amount // what a writer is waiting for
 	HasKeeper     bool   // there is a keeper that culls
 	NothingToCull bool
-	added         Amount
-	recounts      int64
+	// Inexact says that Named needed a recount, and has had only one beside changes.
+	Inexact  bool
+	Added    Amount // the running sum of the increases of Named
+	recounts int64
 }
 
 // Used returns the bytes that count against the cap.
@@ -141,12 +158,12 @@ func (t Totals) NeedsRecount() bool { return t.recounts > 0 }
 
 func (p *page) totals() Totals {
 	t := Totals{
-		Limits: inForce(p.processes), Named: p.named, Released: p.released, Wanted: p.wanted,
-		NothingToCull: p.nothingToCull, added: p.added, recounts: p.recounts,
+		Limits: p.inForce(), Named: p.named, Released: p.released, Wanted: p.wanted,
+		NothingToCull: p.nothingToCull, Inexact: p.inexact, Added: p.added, recounts: p.recounts,
 	}
 	for _, m := range p.processes {
 		t.Unnamed += m.unnamed
-		t.HasKeeper = t.HasKeeper || m.keeper
+		t.HasKeeper = t.HasKeeper || m.keeper && p.isKeeper(m)
 		t.Reserved = t.Reserved.Plus(m.reserved)
 	}
 	return t
