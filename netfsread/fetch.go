@@ -49,6 +49,8 @@ type fetch struct {
 	got  int
 	err  error
 
+	ended chan struct{} // closed when its bytes are stored or dropped
+
 	// Guarded by the budget's lock.
 	refs     int
 	cost     int  // taken from the budget
@@ -103,11 +105,12 @@ func (r *Reader) scheduleLocked(access store.Access, start, end int64, fromServe
 }
 
 func (r *Reader) startLocked(f *fetch, access store.Access) {
-	f.done, f.refs = make(chan struct{}), 1
+	f.done, f.ended, f.refs = make(chan struct{}), make(chan struct{}), 1
 	r.budget.listLocked(f)
 	access = access.Clone()
 	r.fetches.Go(func() {
 		defer access.End()
+		defer close(f.ended)
 		r.run(f, access)
 	})
 }
@@ -218,8 +221,12 @@ func (r *Reader) waitFor(ctx context.Context, f *fetch) error {
 		return nil
 	}
 	r.waited.Store(true)
+	return r.waitUntil(ctx, f.done)
+}
+
+func (r *Reader) waitUntil(ctx context.Context, closed <-chan struct{}) error {
 	select {
-	case <-f.done:
+	case <-closed:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()

@@ -2,6 +2,7 @@ package netfsread
 
 import (
 	"context"
+	"errors"
 	"io/fs"
 
 	"golang.org/x/sync/errgroup"
@@ -20,6 +21,17 @@ func (r *Reader) Prefetch(ctx context.Context, off, size int64) error {
 		return err
 	}
 	defer access.End()
+	for {
+		if err := r.prefetch(ctx, access, off, size); !errors.Is(err, errOthersFailed) {
+			return err
+		}
+	}
+}
+
+// errOthersFailed means that a fetch of another Reader has failed, as it does when that is closed.
+var errOthersFailed = errors.New("another reader's fetch has failed")
+
+func (r *Reader) prefetch(ctx context.Context, access store.Access, off, size int64) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(maxSubrequests)
 	q := request{reader: r, access: access}
@@ -48,6 +60,10 @@ func (r *Reader) awaitAll(ctx context.Context, f *fetch) error {
 	defer r.release(f, false)
 	if err := r.waitFor(ctx, f); err != nil {
 		return err
+	} else if f.owner == r {
+		return f.err
+	} else if f.err != nil {
+		return errOthersFailed
 	}
-	return f.err
+	return r.waitUntil(ctx, f.ended) // since Flush knows only of our own
 }

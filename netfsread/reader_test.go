@@ -199,6 +199,32 @@ func TestClosingOneReaderFailsNoOther(t *testing.T) {
 	reads.Wait()
 }
 
+func TestPrefetchSeesAnotherReadersFetchThrough(t *testing.T) {
+	for _, closed := range []bool{false, true} {
+		r, f := rig.Faulty(t), rig.NewFile("f", g)
+		r.Inject(func(op, _ string) error {
+			if op == "write" {
+				time.Sleep(50 * time.Millisecond)
+			}
+			return nil
+		})
+		c, server := r.Acquire(f), gate(f)
+		first, second := r.Open(c, server.fetch), r.Open(c, f.Fetch)
+		var reads sync.WaitGroup
+		reads.Go(func() { _, _ = first.ReadAt(make([]byte, 10), 0) })
+		server.await(t, g)
+		reads.Go(func() {
+			if time.Sleep(20 * time.Millisecond); closed { // by when the second has most likely joined
+				_ = first.Close()
+			}
+			close(server.open)
+		})
+		tk.Check(t, errors.Join(second.Prefetch(t.Context(), 0, g), second.Flush(t.Context())))
+		tk.Equal(t, "bytes stored", r.Cache.Stats().StoredBytes, g)
+		reads.Wait()
+	}
+}
+
 func TestReadAcrossAChangeStoresNothing(t *testing.T) {
 	for _, change := range []string{"invalidate", "write"} {
 		r, f := rig.New(t), rig.NewFile("f", 100)
