@@ -115,6 +115,7 @@ func (c *Cookie) Use() error {
 	switch c.state.State() {
 	case Idle:
 		c.state.Must(evReuse)
+		c.blob.Use()
 		inner.Of(c.volume).SetIdle(internals{c}, false)
 	case LookingUp, Creating, Active, Invalidating, Failed:
 	default:

@@ -61,7 +61,9 @@ func (c *Cookie) lookedUp(settled chan struct{}, found *store.Blob) {
 	default:
 		c.state.Must(evAbsent)
 	}
-	c.blob = found
+	if c.blob = found; found != nil {
+		found.Use()
+	}
 	c.settleLocked()
 }
 

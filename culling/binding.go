@@ -78,12 +78,11 @@ func (b *Binding) cull(cwd, name string, remove bool) error {
 	if backend == nil {
 		return unix.EIO
 	}
-	r := backend.root
-	folder, err := locate(r, cwd)
+	folder, err := locate(backend.root, cwd)
 	if err != nil {
 		return err
 	}
-	return cullPath(r, path.Join(folder, name), remove)
+	return backend.cullPath(path.Join(folder, name), remove)
 }
 
 // State implements [devctl.Backend].

@@ -21,7 +21,7 @@ func (k *Keeper) answer(b *userBackend, line string) (string, error) {
 	}
 	switch c.Verb {
 	case devctl.Cull, devctl.InUse:
-		return "", cullPath(b.root, c.Arg, c.Verb == devctl.Cull)
+		return "", b.cullPath(c.Arg, c.Verb == devctl.Cull)
 	case devctl.Bind:
 		return "", fmt.Errorf("the cache is bound already: %w", unix.EBUSY)
 	default:

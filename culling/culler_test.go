@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
@@ -51,7 +52,7 @@ func (b *fakeBackend) cull(dir *disk.File, path, name string) error {
 	return dir.Unlink(name)
 }
 
-func (b *fakeBackend) beginCount() (func(usage.Amount) error, error) {
+func (b *fakeBackend) beginCount(bool) (func(usage.Amount) error, error) {
 	b.scans, b.nothingToCull = b.scans+1, false
 	return func(usage.Amount) error { return nil }, nil
 }
@@ -88,12 +89,11 @@ func newCuller(t *testing.T, names string, room int) (*culler, *fakeBackend) {
 	}, b
 }
 
-func TestOldestGoFirstUnlessInUseOrPinned(t *testing.T) {
+func TestOldestGoFirstUnlessInUse(t *testing.T) {
 	c, b := newCuller(t, "hgfedcba", 4)
 	b.busy = map[string]bool{"g": true}
-	tk.Check(t, unix.Chmod(b.path('e'), unix.S_ISVTX|0o600))
 	tk.Check(t, c.round(t.Context()))
-	tk.Equal(t, "culled", b.culled, "hfdc")
+	tk.Equal(t, "culled", b.culled, "hfed")
 	objects, _ := c.progress.Culled()
 	tk.Equal(t, "objects counted", objects, 4)
 	tk.Equal(t, "still culling", c.progress.Culling(), false)
@@ -143,13 +143,13 @@ func TestNoCullStillEmptiesTheGraveyard(t *testing.T) {
 func TestTheTableKeepsTheOldestThatFit(t *testing.T) {
 	name := strings.Repeat("n", tableBytes/4-candidateCost)
 	for least, want := range map[int][]int64{0: {1, 2, 3, 4}, 6: {1, 2, 3, 4, 5, 6}} {
-		table := candidateTable{least: least}
+		table := candidateTable{budget: tableBytes, least: least}
 		for _, atime := range []int64{8, 3, 7, 1, 6, 5, 2, 9, 4} {
-			table.offer(candidate{age: age{atime: atime}, name: name})
+			table.offer(candidate{age: age{stamp: store.Stamp(atime)}, name: name})
 		}
 		var got []int64
 		for _, c := range table.sorted() {
-			got = append(got, c.atime)
+			got = append(got, int64(c.stamp))
 		}
 		if !slices.Equal(got, want) || !table.overflow {
 			t.Errorf("with at least %d: kept %v, and overflow is %v", least, got, table.overflow)

@@ -143,7 +143,7 @@ func (k *KernelKeeper) need() (need, error) {
 		space.Named.Bytes = k.counted + k.freeAtCount - filesystem.Blocks.Free*filesystem.BlockSize
 	}
 	// Other programs change free space too, so only a fresh count can start a round for the cap.
-	recount := k.limits.MaxSize > 0 && (uncounted || time.Since(k.countedAt) > time.Minute)
+	recount := k.limits.MaxSize > 0 && (uncounted || time.Since(k.countedAt) > time.Minute && space.Named.Bytes != k.counted)
 	if withCap := space.NeedsCulling(); !k.overLimit && time.Since(k.countedAt) > tick/2 {
 		space.Limits.MaxSize = 0
 		recount = recount || withCap && !space.NeedsCulling()
@@ -161,7 +161,7 @@ func (k *KernelKeeper) cull(dir *disk.File, _, name string) error {
 // isAttached is never true: the kernel's files all stand alone.
 func (*KernelKeeper) isAttached(*disk.File, string) bool { return false }
 
-func (k *KernelKeeper) beginCount() (func(usage.Amount) error, error) {
+func (k *KernelKeeper) beginCount(bool) (func(usage.Amount) error, error) {
 	return func(found usage.Amount) error {
 		filesystem, err := cachedir.Measure(k.cache)
 		k.mu.Lock()

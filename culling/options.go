@@ -12,7 +12,7 @@ type Options struct {
 	// least. It keeps more as far as they fit in 20 MiB.
 	MinCandidates int
 	// After a scan that found nothing to cull, the next waits until ResumeBlocks
-	// blocks or ResumeFiles files have gone out of use, or for ten minutes. A negative
+	// blocks or ResumeFiles files have gone out of use, or one has and ten minutes have passed. A negative
 	// number turns its measure off. If both are 0, one file is enough.
 	ResumeBlocks, ResumeFiles int64
 }

@@ -23,7 +23,7 @@ var (
 
 // cullPath carries out cull, or with remove false only inuse, on the object at a
 // path that is relative to the root.
-func cullPath(r *cachedir.Root, object string, remove bool) error {
+func (b *userBackend) cullPath(object string, remove bool) error {
 	if !fs.ValidPath(object) || object == "." {
 		return fmt.Errorf("give a path such as cache/Ivolume/@00/Dname: %w", unix.EINVAL)
 	}
@@ -35,14 +35,14 @@ func cullPath(r *cachedir.Root, object string, remove bool) error {
 		return errOutside
 	}
 	folder := path.Dir(inside)
-	dir, err := r.Cache.OpenDir(folder)
+	dir, err := b.root.Cache.OpenDir(folder)
 	if errors.Is(err, unix.ELOOP) || errors.Is(err, unix.EXDEV) || errors.Is(err, unix.ENOTDIR) {
 		return errOutside
 	} else if err != nil {
 		return err
 	}
 	defer dir.Close()
-	return cullIn(r, dir, folder, path.Base(inside), remove)
+	return b.cullIn(dir, folder, path.Base(inside), remove)
 }
 
 // locate returns the path of the folder cwd relative to the root. cwd may be a
@@ -69,7 +69,8 @@ func locate(r *cachedir.Root, cwd string) (string, error) {
 }
 
 // cullIn is cullPath for name in dir, which is at folder under cache/.
-func cullIn(r *cachedir.Root, dir *disk.File, folder, name string, remove bool) error {
+func (b *userBackend) cullIn(dir *disk.File, folder, name string, remove bool) error {
+	r := b.root
 	info, err := dir.StatName(name)
 	switch {
 	case err != nil:
@@ -89,13 +90,33 @@ func cullIn(r *cachedir.Root, dir *disk.File, folder, name string, remove bool) 
 	case isAttached(dir, name):
 		return errInUse
 	}
-	return withLock(dir, name, func(file *disk.File, info disk.Info) error {
-		if info.Pinned() {
-			return errInUse
-		} else if !remove {
+	return b.withUnpinned(dir, folder, name, func(file *disk.File, info disk.Info) error {
+		if !remove {
 			return nil
 		}
 		return store.Remove(r, dir, file, name, info)
+	})
+}
+
+// trim frees about so many bytes at the end of a blob.
+func (b *userBackend) trim(dir *disk.File, folder, name string, bytes int64) (freed int64, _ error) {
+	err := b.withUnpinned(dir, folder, name, func(_ *disk.File, info disk.Info) (err error) {
+		freed, err = store.Trim(b.root, dir, name, info, bytes)
+		return err
+	})
+	return freed, err
+}
+
+// withUnpinned is withLock for a blob, and gives EBUSY for a pinned one too.
+func (b *userBackend) withUnpinned(dir *disk.File, folder, name string, fn func(*disk.File, disk.Info) error) error {
+	return withLock(dir, name, func(file *disk.File, info disk.Info) error {
+		volume, _, _ := strings.Cut(folder, "/")
+		if pins, err := b.pins.of(b.root.Cache, volume); err != nil {
+			return err
+		} else if pins.CoverBlob(dir, name) {
+			return errInUse
+		}
+		return fn(file, info)
 	})
 }
 

@@ -58,10 +58,11 @@ func (k *Keeper) serve(ctx context.Context, r *cachedir.Root) (err error) {
 	}
 	k.report(nil)
 	c := culler{
-		backend: b, cache: r.Cache, graveyard: r.Graveyard, log: r.Log, progress: &k.progress,
+		backend: b, blobs: b, history: b.history.load(), cache: r.Cache, graveyard: r.Graveyard, log: r.Log, progress: &k.progress,
 		noCull: k.opts.NoCull || k.binding != nil, noReap: k.binding != nil,
 		minCandidates: k.opts.MinCandidates, resume: k.opts.resume(r.BlockSize()),
 	}
+	defer b.history.save(&c.history, true)
 	return c.run(ctx, wake)
 }
 

@@ -3,6 +3,7 @@ package culling
 import (
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/devctl"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
@@ -14,17 +15,37 @@ import (
 type userBackend struct {
 	root    *cachedir.Root
 	changed func() // called when the state line has news
+	pins    pinLists
+	history historyFile
 
 	culling atomic.Bool // changed under mu
 
 	mu       sync.Mutex   // guards the rest; held across I/O
 	released usage.Amount // at the last look
 	reported usage.Amount // at the last read of the state line
+	quiet    quiet
+}
+
+// A quiet is a stretch in which the count of the cache has not changed. A count that was taken
+// beside changes is taken again after one, and after a longer one each time that it fails.
+type quiet struct {
+	named, added usage.Amount
+	since        time.Time
+	tries        int
+}
+
+func (q *quiet) allowsRecount(t usage.Totals) bool {
+	if !t.Inexact {
+		*q = quiet{}
+	} else if q.since.IsZero() || t.Named != q.named || t.Added != q.added {
+		*q = quiet{t.Named, t.Added, time.Now(), q.tries}
+	}
+	return t.Inexact && time.Since(q.since) > time.Second<<min(q.tries, 16)
 }
 
 func newUserBackend(r *cachedir.Root, changed func()) (*userBackend, error) {
 	totals, err := r.Ledger.Totals()
-	return &userBackend{root: r, changed: changed, released: totals.Released, reported: totals.Released}, err
+	return &userBackend{root: r, changed: changed, history: historyFile{root: r}, released: totals.Released, reported: totals.Released}, err
 }
 
 // lookLocked measures the space, and applies the hysteresis.
@@ -57,9 +78,21 @@ func (b *userBackend) need() (need, error) {
 		return need{}, err
 	}
 	return need{
-		culling: b.culling.Load(), excess: space.Excess(), lags: space.Lagging(),
-		released: space.Released, nothingToCull: space.NothingToCull, recount: space.NeedsRecount(),
+		culling: b.culling.Load(), slack: space.Excess().Minus(space.Overflow()), excess: space.Excess(), lags: space.Lagging(),
+		released: space.Released, nothingToCull: space.NothingToCull, recount: b.quiet.allowsRecount(space.Totals) || space.NeedsRecount(),
+		ours: true, adaptive: space.Limits.Policy != usage.LRU, used: space.Used(), capacity: space.Capacity(), now: b.root.Ledger.Now(),
+		unnamed: space.Reserved.Plus(usage.Amount{Bytes: space.Unnamed}), added: space.Added,
 	}, nil
+}
+
+// endRound stops the culling short of the run limits, unless a cull limit is passed.
+func (b *userBackend) endRound() error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.culling.Store(false)
+	b.changed()
+	_, err := b.lookLocked()
+	return err
 }
 
 // state returns the state line. With consume, the released counts start over.
@@ -85,16 +118,18 @@ func (b *userBackend) state(consume bool) (devctl.State, error) {
 }
 
 func (b *userBackend) cull(dir *disk.File, path, name string) error {
-	return cullIn(b.root, dir, path, name, true)
+	return b.cullIn(dir, path, name, true)
 }
 
 func (b *userBackend) isAttached(dir *disk.File, name string) bool { return isAttached(dir, name) }
 
-func (b *userBackend) beginCount() (func(usage.Amount) error, error) {
-	if err := b.root.Ledger.SetNothingToCull(false); err != nil {
-		return nil, err
+func (b *userBackend) beginCount(forVictims bool) (func(usage.Amount) error, error) {
+	if !forVictims {
+		b.mu.Lock()
+		b.quiet = quiet{tries: b.quiet.tries + 1}
+		b.mu.Unlock()
 	}
-	before, err := b.root.Ledger.Totals()
+	before, err := b.root.Ledger.BeginScan(forVictims)
 	return func(found usage.Amount) error { return b.root.Ledger.Recount(before, found) }, err
 }
 

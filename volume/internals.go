@@ -105,5 +105,5 @@ func (v internals) Commit() error {
 // was any. It does not block.
 func (v internals) Shed() bool {
 	closed, dir := v.idle.sweep(0), v.openDir()
-	return dir != nil && dir.CommitUnused() || closed
+	return dir != nil && dir.Shed() || closed
 }

@@ -2,9 +2,8 @@ package volume
 
 import (
 	"context"
+	"errors"
 	"fmt"
-	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
@@ -40,7 +39,7 @@ func (v *Volume) Pin(prefixes ...string) error {
 	if err := checkPins(prefixes); err != nil {
 		return err
 	}
-	return v.withDir(func(dir *store.VolumeDir) error { return dir.SetPinned(prefixes, true) })
+	return v.withDir(func(dir *store.VolumeDir) error { return dir.Pin(prefixes) })
 }
 
 // Unpin ends the pins at and under prefixes. It gives [ErrInvalid], and does nothing, if
@@ -50,21 +49,12 @@ func (v *Volume) Unpin(prefixes ...string) error {
 		return err
 	}
 	return v.withDir(func(dir *store.VolumeDir) error {
-		for _, prefix := range prefixes {
-			pin, pinned := dir.PinnedBy(prefix)
-			if pinned && !slices.ContainsFunc(prefixes, func(p string) bool { return store.Under(pin, p) }) {
-				return fmt.Errorf("%w: %q is pinned along with %s; unpin that", ErrInvalid, prefix, describePin(pin))
-			}
+		err := dir.Unpin(prefixes)
+		if _, ok := errors.AsType[store.PinnedAboveError](err); ok {
+			return fmt.Errorf("%w: %w", ErrInvalid, err)
 		}
-		return dir.SetPinned(prefixes, false)
+		return err
 	})
-}
-
-func describePin(pin string) string {
-	if pin == "" {
-		return "the whole volume"
-	}
-	return strconv.Quote(pin)
 }
 
 // Pinned reports whether a pin covers key.

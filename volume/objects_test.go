@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/culling"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
@@ -36,7 +37,7 @@ func TestPinsOutlastCullingAndRestarts(t *testing.T) {
 	before, after, beside := rig.NewFile("dir/before", 1<<20), rig.NewFile("dir/after", 1<<20), rig.NewFile("dirt", 1<<20)
 	r.Misses(before)
 	tk.Check(t, r.Volume.Pin("dir"))
-	r.Config.Limits.MaxSize = 8 << 20
+	r.Config.Limits.MaxSize, r.Config.CullPolicy = 8<<20, cache.LRU
 	r.Restart()
 	defer culling.Keep(r.Cache).Stop()
 	flood := func() {

@@ -13,8 +13,8 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 )
 
-// Allocated returns the space of the files that counts accepts, in the cache whose top folder is top.
-func Allocated(ctx context.Context, top *disk.File, counts func(disk.Info) bool) (int64, error) {
+// Allocated returns the space of the files, or only of those pinned, in the cache whose top folder is top.
+func Allocated(ctx context.Context, top *disk.File, onlyPinned bool) (int64, error) {
 	cache, err := top.OpenDir(layout.CacheDir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return 0, nil
@@ -23,8 +23,8 @@ func Allocated(ctx context.Context, top *disk.File, counts func(disk.Info) bool)
 	}
 	defer cache.Close()
 	var total atomic.Int64
-	_, err = store.Walk(ctx, cache, "", func(_ *disk.File, _ *store.FoundFolder, _ string, info disk.Info) error {
-		if counts(info) {
+	_, err = store.Walk(ctx, cache, "", func(dir *disk.File, in *store.FoundFolder, name string, info disk.Info) error {
+		if !onlyPinned || in.Volume.Pins.CoverBlob(dir, name) {
 			total.Add(info.Allocated)
 		}
 		return nil
@@ -47,5 +47,5 @@ func pinnedIn(ctx context.Context, dir string) (int64, error) {
 	if len(lists) == 0 {
 		return 0, err // spares the scan
 	}
-	return Allocated(ctx, top, disk.Info.Pinned)
+	return Allocated(ctx, top, true)
 }

@@ -28,6 +28,7 @@ type Plan struct {
 	Total          // of the files that are not excluded
 	Excluded int64 // files
 	missing  []Found
+	cached   []Target // those of which anything is
 	// What the files take in each cache, and how much of that is pinned already.
 	needs, pinned map[string]int64
 }
@@ -43,6 +44,9 @@ func NewPlan(ctx context.Context, targets []Target, failed func(error)) (*Plan, 
 		if p.add(f.File); f.Cached < f.Size {
 			p.missing = append(p.missing, f)
 		}
+		if f.Cached > 0 && !f.Pinned {
+			p.cached = append(p.cached, f.Target)
+		}
 		dir := f.Mount.Status.CacheDir
 		if p.needs[dir] += f.Size + overhead; f.Pinned && f.Cached > 0 {
 			p.pinned[dir] += f.Cached + overhead
@@ -56,6 +60,9 @@ func (p *Plan) CheckFit(ctx context.Context) error {
 		space, err := cachedir.Peek(dir)
 		if err != nil {
 			return err
+		}
+		if need-p.pinned[dir]+space.Used() <= space.Capacity() { // however much of that is pinned
+			continue
 		}
 		pinned, err := pinnedIn(ctx, dir)
 		if err != nil {
@@ -75,6 +82,13 @@ func (p *Plan) Warm(ctx context.Context, progress func(bytes int64), failed func
 	var mu sync.Mutex
 	var group errgroup.Group
 	group.SetLimit(workers)
+	for _, t := range p.cached { // first, or the rest could push them out
+		group.Go(func() error {
+			_, _ = t.ask(ctx, Request{Op: OpWarm, Size: 1}) // at worst it keeps its place
+			return nil
+		})
+	}
+	_ = group.Wait()
 	var mounts []Target
 	for _, f := range p.missing {
 		if len(mounts) == 0 || mounts[len(mounts)-1].Mount != f.Mount {

@@ -109,7 +109,7 @@ func (a *account) isNamed() bool {
 	return a.named
 }
 
-func (a *account) close(r *cachedir.Root) {
+func (a *account) close(r *cachedir.Root, pinned bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.closed = true
@@ -117,10 +117,10 @@ func (a *account) close(r *cachedir.Root) {
 		return // our slot in the ledger stays set, which tells the keeper to recount the usage
 	}
 	change := usage.Change{Settled: a.unsynced.Plus(a.forCommit)}
-	if a.named {
-		r.Released(a.bytes)
-	} else {
+	if !a.named {
 		change.Unnamed = -a.bytes
+	} else if !pinned {
+		r.Released(a.bytes)
 	}
 	r.Record(change)
 }

@@ -64,7 +64,9 @@ type Blob struct {
 	saved    uint64 // changes as of the last commit
 	onDisk   stored
 	invalid  bool // it must never get, or keep, a name
-	lastUse  time.Time
+	recency  recency
+	storing  int64 // bytes that stores under way may add
+	yielding bool  // it has been cut down, and grows only into free room
 }
 
 // stored is what a blob's xattrs say now.
@@ -75,7 +77,7 @@ type stored struct {
 }
 
 func (v *VolumeDir) newBlob(at location, h header) *Blob {
-	return &Blob{volume: v, refs: 1, location: at, header: h, edition: rand.Uint64(), lastUse: time.Now()}
+	return &Blob{volume: v, refs: 1, location: at, header: h, edition: rand.Uint64(), recency: recency{stamp: NewStamp(v.root.Ledger.Now(), Never)}}
 }
 
 // Root returns the root that holds b.
@@ -140,13 +142,6 @@ func (b *Blob) complete() bool {
 	defer b.mu.Unlock()
 	cached := b.granules.count[good] + b.granules.count[edited]
 	return !b.invalid && b.file != nil && !b.header.dirty && cached == granulesIn(b.header.size)
-}
-
-// Touch makes b the most recently used.
-func (b *Blob) Touch() {
-	b.mu.Lock()
-	b.lastUse = time.Now()
-	b.mu.Unlock()
 }
 
 // dropLocked forgets granule i. Its bytes stay in the file, so it must not be
@@ -225,33 +220,28 @@ func (b *Blob) Release() {
 	if v.open[b.location.key] == b {
 		delete(v.open, b.location.key)
 	}
-	if file, lastUse := b.file, b.lastUse; file != nil {
+	if delete(v.large.blobs, b); b.file != nil {
 		v.closing.Add()
 		v.root.Tasks.Go(func() {
 			defer v.closing.Done()
-			b.close(file, lastUse)
+			b.close()
 		})
 	}
 }
 
-// recencyError bounds how stale an atime may be: this share of the blob's age,
-// and at most maxRecencyError. That keeps the culling order nearly exact, and
-// saves an inode write on most hits.
-const (
-	recencyError    = 16
-	maxRecencyError = time.Hour
-)
-
-func (b *Blob) close(file *disk.File, lastUse time.Time) {
+func (b *Blob) close() {
 	r := b.volume.root
+	b.mu.Lock()
+	file, key, stamp := b.file, b.location.key, b.recency.stamp
+	b.mu.Unlock()
 	if r.Healthy() {
 		info, err := file.Stat()
-		now := lastUse.UnixNano()
-		if err == nil && info.Linked && now-info.Atime > min((now-info.Mtime)/recencyError, int64(maxRecencyError)) {
-			err = file.SetTimes(lastUse, time.Time{})
+		if err == nil && info.Linked && needsStamp(info, stamp, r.Ledger.ScannedAt()) {
+			err = file.SetTimes(time.Unix(0, int64(stamp)), time.Time{})
 		}
 		_ = r.Check(err)
 	}
 	file.Close()
-	b.account.close(r)
+	_, pinned := b.volume.PinnedBy(key)
+	b.account.close(r, pinned)
 }

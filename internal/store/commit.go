@@ -67,7 +67,7 @@ func (v *VolumeDir) commitQueued(only func(*Blob) bool, hashTime time.Duration) 
 		_ = v.syncFolderLocked() // which takes the root out of service if it fails
 	}
 	if v.root.CountsLate() && len(drafts) > 0 {
-		_ = v.root.Check(v.folder.SyncFilesystem())
+		_ = v.root.Check(v.folder.CommitBtrfs())
 	}
 	for _, d := range drafts {
 		v.root.Record(usage.Change{Settled: d.unsynced})
@@ -247,7 +247,6 @@ func (d *draft) publish() error {
 	info, statErr := d.file.Stat()
 	if statErr == nil {
 		b.account.committed(v.root, info.Allocated)
-		statErr = v.markPinned(d.file, d.location.key, info)
 	}
 	if err = errors.Join(err, statErr); err != nil {
 		return err
@@ -264,7 +263,7 @@ func (d *draft) publish() error {
 func (d *draft) sealFile() (seal, error) {
 	b := d.blob
 	b.mu.Lock()
-	sealed, lastUse := b.seal, b.lastUse
+	sealed, lastUse := b.seal, time.Unix(0, int64(b.recency.stamp))
 	b.mu.Unlock()
 	if sealed != (seal{}) {
 		return sealed, nil

@@ -3,7 +3,6 @@ package store
 import (
 	"errors"
 	"math/rand/v2"
-	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
@@ -202,7 +201,7 @@ func (b *Blob) Update(aux string) {
 	if changed {
 		b.header.dirty, b.header.aux = false, aux
 		b.changes++
-		b.lastUse = time.Now()
+		b.touchLocked()
 	}
 	b.mu.Unlock()
 	if changed {

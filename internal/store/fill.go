@@ -25,7 +25,9 @@ func (b *Blob) withSpace(size int64, patience time.Duration, write func() error)
 		want.Files = 1
 	}
 	defer r.WarnIfUnculled() // by the first store, a client that means to have a keeper has one
-	if err := r.Reserve(want, patience); err != nil {
+	b.addStoring(size)
+	defer b.addStoring(-size)
+	if err := r.ReserveIf(want, patience, b.mayDisplace); err != nil {
 		return r.Check(err)
 	}
 	b.change.Lock()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path"
 
 	"github.com/cespare/xxhash/v2"
@@ -93,6 +94,13 @@ func (v *VolumeDir) EachKey(fn func(key string) error) error {
 		}
 	}
 	return nil
+}
+
+func ignoreMissing(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
 }
 
 func keyOf(dir *disk.File, name string) (key string, ok bool) {

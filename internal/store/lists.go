@@ -12,7 +12,11 @@ import (
 // ReadList returns one of the files that a volume keeps beside its blobs. One that
 // is missing, damaged or longer than limit is empty.
 func (v *VolumeDir) ReadList(name string, limit int64) ([]byte, error) {
-	list, err := readCompanion(v.folder, name, limit)
+	return readList(v.folder, name, limit)
+}
+
+func readList(dir *disk.File, path string, limit int64) ([]byte, error) {
+	list, err := readCompanion(dir, path, limit)
 	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, errDamaged) {
 		return nil, nil
 	}
@@ -29,8 +33,8 @@ func (v *VolumeDir) WriteList(name string, list []byte) error {
 		}
 		defer v.root.Record(usage.Change{Settled: want})
 	}
-	v.pins.changing.Lock() // the spare name is the pins' too
-	defer v.pins.changing.Unlock()
+	v.listing.Lock()
+	defer v.listing.Unlock()
 	return v.writeList(name, list)
 }
 

@@ -152,7 +152,7 @@ func (v *VolumeDir) blobIn(file *disk.File, info disk.Info, at location, h heade
 	}
 	b := v.newBlob(at, h)
 	b.file, b.granules, b.edition, b.seal = file, rec.granules, onDisk.stub.edition, rec.seal
-	b.onDisk = onDisk
+	b.onDisk, b.recency.stamp = onDisk, Stamp(info.Atime)
 	b.account.bytes, b.account.named = info.Allocated, true
 	if rec.seal != sealOf(info) {
 		b.distrustLocked()

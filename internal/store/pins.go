@@ -2,125 +2,121 @@ package store
 
 import (
 	"errors"
-	"io/fs"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
-	"sync"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
 const maxPinList = 64 << 20
 
-// pins are the keys that are exempt from culling, each with all the keys that
+// Pins are the keys that are exempt from culling, each with all the keys that
 // continue it after a slash. "" stands for the whole volume.
-type pins struct {
-	changing sync.Mutex // held across a change of the list; taken before any other lock
-
-	mu  sync.Mutex
-	set map[string]bool
-}
+//
+// The volume's list alone says what is pinned, so that a pin costs the same however many blobs it covers.
+type Pins map[string]bool
 
 // Under reports whether key is prefix, or continues it after a slash.
 func Under(key, prefix string) bool {
 	return prefix == "" || key == prefix || strings.HasPrefix(key, prefix+"/")
 }
 
-// PinnedBy returns the pin that covers key, if any does.
-func (v *VolumeDir) PinnedBy(key string) (pin string, ok bool) {
-	v.pins.mu.Lock()
-	defer v.pins.mu.Unlock()
-	for len(v.pins.set) > 0 {
-		if v.pins.set[key] || key == "" {
-			return key, v.pins.set[key]
+// ReadPins returns the pins of the volume whose folder is at path in dir.
+func ReadPins(dir *disk.File, path string) (Pins, error) {
+	list, err := readList(dir, path+"/"+layout.PinList, maxPinList)
+	pins := Pins{}
+	for entry := range strings.SplitSeq(string(list), "\x00") {
+		if key, ok := strings.CutPrefix(entry, "/"); ok {
+			pins[key] = true
+		}
+	}
+	return pins, err
+}
+
+// Covering returns the pin that covers key, if any does.
+func (p Pins) Covering(key string) (pin string, ok bool) {
+	for len(p) > 0 {
+		if p[key] || key == "" {
+			return key, p[key]
 		}
 		key = key[:max(strings.LastIndexByte(key, '/'), 0)]
 	}
 	return "", false
 }
 
-// LoadPins reads the volume's list.
-func (v *VolumeDir) LoadPins() error {
-	list, err := v.ReadList(layout.PinList, maxPinList)
-	v.pins.set = map[string]bool{}
-	for entry := range strings.SplitSeq(string(list), "\x00") {
-		if key, ok := strings.CutPrefix(entry, "/"); ok {
-			v.pins.set[key] = true
-		}
+// CoverBlob reports whether the file name in the fan folder dir is a blob that is pinned.
+func (p Pins) CoverBlob(dir *disk.File, name string) bool {
+	if len(p) == 0 {
+		return false
 	}
+	key, isBlob := keyOf(dir, name)
+	_, pinned := p.Covering(key)
+	return isBlob && pinned
+}
+
+// PinnedBy returns the pin that covers key, if any does. It does not block.
+func (v *VolumeDir) PinnedBy(key string) (pin string, ok bool) { return v.pins.Load().Covering(key) }
+
+// LoadPins reads the volume's list. It comes before any other method.
+func (v *VolumeDir) LoadPins() error {
+	pins, err := ReadPins(v.folder, ".")
+	v.pins.Store(&pins)
 	return err
 }
 
-// SetPinned pins prefixes, or unpins them and all under them.
-func (v *VolumeDir) SetPinned(prefixes []string, pinned bool) error {
-	v.pins.changing.Lock()
-	defer v.pins.changing.Unlock()
-	v.pins.mu.Lock()
-	for _, prefix := range prefixes {
-		if pinned {
-			v.pins.set[prefix] = true
-		} else {
-			maps.DeleteFunc(v.pins.set, func(key string, _ bool) bool { return Under(key, prefix) })
-		}
+// A PinnedAboveError means that a prefix cannot be unpinned by itself.
+type PinnedAboveError struct{ prefix, pin string }
+
+func (e PinnedAboveError) Error() string {
+	if e.pin == "" {
+		return fmt.Sprintf("%q is pinned along with the whole volume; unpin that", e.prefix)
 	}
-	list := slices.Sorted(maps.Keys(v.pins.set))
-	v.pins.mu.Unlock()
-	// In either order, a crash leaves no mark that the list does not account for.
-	steps := []func() error{func() error { return v.savePins(list) }, v.markAllPinned}
-	if !pinned {
-		slices.Reverse(steps)
-	}
-	if err := steps[0](); err != nil {
-		return err
-	}
-	return steps[1]()
+	return fmt.Sprintf("%q is pinned along with %q; unpin that", e.prefix, e.pin)
 }
 
-func (v *VolumeDir) savePins(keys []string) error {
+// Pin pins prefixes.
+func (v *VolumeDir) Pin(prefixes []string) error {
+	v.listing.Lock()
+	defer v.listing.Unlock()
+	pins := maps.Clone(*v.pins.Load())
+	for _, prefix := range prefixes {
+		pins[prefix] = true
+	}
+	return v.savePins(pins)
+}
+
+// Unpin ends the pins at and under prefixes. It does nothing if one of them would stay pinned.
+func (v *VolumeDir) Unpin(prefixes []string) error {
+	v.listing.Lock()
+	defer v.listing.Unlock()
+	pins, ending := maps.Clone(*v.pins.Load()), Pins{}
+	for _, prefix := range prefixes {
+		ending[prefix] = true
+	}
+	maps.DeleteFunc(pins, func(pin string, _ bool) bool { _, ends := ending.Covering(pin); return ends })
+	for _, prefix := range prefixes {
+		if pin, pinned := pins.Covering(prefix); pinned {
+			return PinnedAboveError{prefix, pin}
+		}
+	}
+	defer v.root.Wake()
+	return errors.Join(v.savePins(pins), v.root.Ledger.SetNothingToCull(false))
+}
+
+func (v *VolumeDir) savePins(pins Pins) error {
 	var list []byte
-	for _, key := range keys {
+	for _, key := range slices.Sorted(maps.Keys(pins)) {
 		list = append(append(append(list, '/'), key...), 0)
 	}
-	return v.writeList(layout.PinList, list)
-}
-
-// markAllPinned makes the marks on the blobs agree with the list.
-func (v *VolumeDir) markAllPinned() error {
-	if err := v.Commit(); err != nil {
-		return err
+	err := v.syncFolder() // or a power cut could take the list along with the folder
+	if err == nil {
+		err = v.writeList(layout.PinList, list)
 	}
-	err := v.EachKey(func(key string) error {
-		at := locate(key)
-		info, err := v.folder.StatName(at.path())
-		if _, pinned := v.PinnedBy(key); err != nil || pinned == info.Pinned() {
-			return ignoreMissing(err)
-		}
-		file, info, err := openInUse(v.folder, at.path(), unix.O_RDONLY)
-		if err != nil {
-			return ignoreMissing(err)
-		}
-		defer file.Close()
-		defer v.root.Record(usage.Change{Released: usage.Amount{Bytes: info.Allocated, Files: 1}})
-		return v.markPinned(file, key, info)
-	})
-	return errors.Join(err, v.folder.SyncFilesystem())
-}
-
-func (v *VolumeDir) markPinned(file *disk.File, key string, info disk.Info) error {
-	if _, pinned := v.PinnedBy(key); pinned != info.Pinned() {
-		return file.SetPinned(pinned)
-	}
-	return nil
-}
-
-func ignoreMissing(err error) error {
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
+	if err == nil {
+		v.pins.Store(&pins)
 	}
 	return err
 }

@@ -16,7 +16,7 @@ const commitDelay = 2 * time.Second
 func (v *VolumeDir) enqueue(b *Blob) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if b.queued || v.closed {
+	if v.noteIfLargeLocked(b); b.queued || v.closed {
 		return
 	}
 	b.queued = true
@@ -36,17 +36,25 @@ func (v *VolumeDir) enqueue(b *Blob) {
 	}
 }
 
-// CommitUnused starts to commit the blobs that only wait for that, so that
-// they can be culled, and reports whether there are any. It does not block.
-func (v *VolumeDir) CommitUnused() bool {
+// Shed starts to commit the blobs that only wait for that, so that they can be culled, and
+// the large ones that the keeper has yet to see. It reports whether there are any. It also has
+// large blobs give way if they must. It does not block.
+func (v *VolumeDir) Shed() bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	unused := func(b *Blob) bool { return b.refs == 1 }
-	found := slices.ContainsFunc(v.queue, unused)
+	v.giveWayLocked()
+	due := func(b *Blob) bool { return b.refs == 1 || v.large.blobs[b] && !b.wasCommitted() }
+	found := slices.ContainsFunc(v.queue, due)
 	if found {
-		v.commitEarlyLocked(unused)
+		v.commitEarlyLocked(due)
 	}
 	return found
+}
+
+func (b *Blob) wasCommitted() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.onDisk.stub != stub{}
 }
 
 // commitEarlyLocked starts a commit without waiting for commitDelay.

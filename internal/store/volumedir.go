@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -21,14 +22,16 @@ type VolumeDir struct {
 	root    *cachedir.Root
 	folder  *disk.File
 	deletes *PendingDeletes
-	pins    pins
+	pins    atomic.Pointer[Pins]
+	listing sync.Mutex              // held across a change of a list, since they share their spare name; taken before any other lock
 	fans    [layout.Fans]sync.Mutex // each guards the names in one fan folder
 
-	committing sync.Mutex // held for the whole of a batch; taken before any other lock
+	committing sync.Mutex // held for the whole of a batch; taken before any lock but listing
 	durable    bool       // guarded by committing; the folder and its fans have been synced
 	committed  tasks.Signal
 	closing    tasks.Group
 	maxWaiting int
+	uses       atomic.Uint64 // counts those of its blobs
 
 	mu      sync.Mutex       // guards the rest
 	open    map[string]*Blob // open blobs, so that a key never has two
@@ -37,6 +40,7 @@ type VolumeDir struct {
 	timer   *time.Timer      // nil unless a commit is due
 	early   bool             // a commit has been started ahead of its time, and has not yet taken the queue
 	closed  bool
+	large   largeBlobs
 }
 
 // NewVolumeDir takes over dir, which holds the fan folders and is locked.
@@ -130,6 +134,7 @@ func (v *VolumeDir) addOpen(b *Blob) bool {
 	if v.closed {
 		b.invalidate()
 	}
+	v.noteIfLargeLocked(b)
 	return true
 }
 
@@ -163,7 +168,9 @@ func (v *VolumeDir) Close() error {
 // It does not block.
 func (v *VolumeDir) Abandon() {
 	v.mu.Lock()
-	v.closed = true
+	if v.closed = true; v.large.timer != nil {
+		v.large.timer.Stop()
+	}
 	for _, b := range v.open {
 		b.invalidate()
 	}

@@ -24,6 +24,7 @@ const (
 // A FoundVolume is a folder directly under cache/.
 type FoundVolume struct {
 	Name string
+	Pins Pins
 	// Files counts all in it that is no folder of ours, foreign files too.
 	Files atomic.Int64
 }
@@ -72,6 +73,9 @@ func (w *walk) run(ctx context.Context, cache *disk.File, only string) error {
 		}
 		w.count(info)
 		v := &FoundVolume{Name: name}
+		if v.Pins, err = ReadPins(cache, name); UnlessGone(err) != nil {
+			return err
+		}
 		w.volumes = append(w.volumes, v)
 		return w.descend(cache, name, &FoundFolder{name, v}, 1)
 	})

@@ -70,7 +70,7 @@ func describe(ctx context.Context, dir string) (c Cache, err error) {
 	}
 	defer top.Close()
 	if c.Keeper, c.Tag = keeperOf(top); c.Keeper == nil && space.NeedsRecount() { // nobody has counted since a crash
-		if space.Named.Bytes, err = admin.Allocated(ctx, top, func(disk.Info) bool { return true }); err != nil {
+		if space.Named.Bytes, err = admin.Allocated(ctx, top, false); err != nil {
 			return c, err
 		}
 	}

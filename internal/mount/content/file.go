@@ -127,8 +127,27 @@ func (f *File) ReadCached(p []byte, off int64) error {
 // Size returns the size of the file.
 func (f *File) Size() int64 { return f.cached.Size() }
 
+// A Reason says why the mount fetches by itself.
+type Reason int
+
+// The reasons.
+const (
+	Ahead  Reason = iota // of a program
+	Wanted               // by the operator
+)
+
 // Fill fetches what a range lacks, and waits until that is stored or dropped.
-func (f *File) Fill(ctx context.Context, off, size int64) error {
+func (f *File) Fill(ctx context.Context, off, size int64, why Reason) error {
+	access, err := f.Access(ctx)
+	if err != nil {
+		return err
+	}
+	if why == Wanted {
+		access.Want()
+	} else {
+		access.Ahead()
+	}
+	access.End()
 	if err := f.cached.Prefetch(ctx, off, size); err != nil {
 		return err
 	}

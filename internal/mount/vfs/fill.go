@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
@@ -63,7 +64,7 @@ func (n *Node) withPath(ctx context.Context, path string, fn func(*Node) error) 
 }
 
 // fill brings a range of n into the cache. The caller holds no path lock.
-func (n *Node) fill(ctx context.Context, off, size int64) error {
+func (n *Node) fill(ctx context.Context, off, size int64, why content.Reason) error {
 	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
 		return err
@@ -82,7 +83,7 @@ func (n *Node) fill(ctx context.Context, off, size int64) error {
 	if n.isUnsettled() {
 		return errUnsettled
 	}
-	return use.Content().Fill(ctx, off, size)
+	return use.Content().Fill(ctx, off, size, why)
 }
 
 func (n *Node) isUnsettled() bool {
@@ -106,7 +107,7 @@ func (fs *FS) Warm(ctx context.Context, path string, off, size int64) (result Ca
 			}
 			result = Cached{Excluded: !fs.Contents.Stores(path)}
 			if size > 0 && !result.Excluded {
-				err = n.fill(ctx, off, size)
+				err = n.fill(ctx, off, size, content.Wanted)
 			}
 			version, _ := n.file.Version()
 			if settles, result.Size = version.Settles, version.Size; err == nil {
@@ -167,6 +168,6 @@ func (f folder) Prefetch(ctx context.Context, name string) {
 		f.fs.ahead.add(n, f.fs.tree.Keep(n.at))
 	}
 	if attr := n.file.Attr(); attr.IsRegular() && attr.Size <= smallFile && !n.file.WasCached() && !n.isUnsettled() && f.fs.Contents.Stores(n.path()) {
-		_ = n.fill(ctx, 0, smallFile) // the open will meet any error
+		_ = n.fill(ctx, 0, smallFile, content.Ahead) // the open will meet any error
 	}
 }

@@ -31,19 +31,10 @@ var (
 // readFormat returns the format version of the cache root top, or 0 if it is none. It
 // refuses one that this release cannot read.
 func readFormat(top *disk.File) (version int, err error) {
-	file, err := top.Open(layout.FormatFile, unix.O_RDONLY)
+	content, err := ReadOwn(top, layout.FormatFile, 64)
 	if errors.Is(err, fs.ErrNotExist) {
 		return 0, nil
 	} else if err != nil {
-		return 0, err
-	}
-	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return 0, err
-	}
-	content := make([]byte, min(info.Size, 64))
-	if err := file.Read(content, 0); err != nil {
 		return 0, err
 	}
 	return parseFormat(string(content))
@@ -120,6 +111,21 @@ func (r *Root) refuseForeign() error {
 		}
 	}
 	return nil
+}
+
+// ReadOwn returns up to limit bytes of one of our small files in the top folder of a cache.
+func ReadOwn(top *disk.File, name string, limit int64) ([]byte, error) {
+	file, err := top.Open(name, unix.O_RDONLY)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	}
+	content := make([]byte, min(info.Size, limit))
+	return content, file.Read(content, 0)
 }
 
 // WriteOwn replaces one of our small files in the top folder, in one step.

@@ -1,11 +1,9 @@
 package cachedir
 
 import (
+	"context"
 	"errors"
-	"fmt"
 	"math"
-	"math/rand/v2"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -58,6 +56,22 @@ func blockSize(st unix.Statfs_t) int64 {
 
 const zfsMagic = 0x2fc12fc1
 
+// AwaitFreed returns once the statfs of dir, whose filesystem lags, should show what has been deleted.
+func AwaitFreed(ctx context.Context, dir *disk.File) error {
+	st, err := dir.Statfs()
+	switch {
+	case err != nil:
+		return err
+	case st.Type == unix.BTRFS_SUPER_MAGIC:
+		return dir.CommitBtrfs()
+	case st.Type == zfsMagic:
+		tasks.Wait(ctx.Done(), 5*time.Second) // its transactions last that long
+	default:
+		tasks.Wait(ctx.Done(), 100*time.Millisecond) // statfs has just set XFS to work
+	}
+	return nil
+}
+
 // Measure returns the free space of dir's filesystem.
 func Measure(dir *disk.File) (Filesystem, error) {
 	st, err := dir.Statfs()
@@ -97,8 +111,11 @@ func (s Space) Stopped() bool {
 }
 
 // NeedsCulling reports whether a cull limit is passed.
-func (s Space) NeedsCulling() bool {
-	return s.over(s.Wanted, s.Limits.Blocks.Cull, s.Limits.Files.Cull, CapCull) != usage.Amount{}
+func (s Space) NeedsCulling() bool { return s.Overflow() != usage.Amount{} }
+
+// Overflow returns by how much.
+func (s Space) Overflow() usage.Amount {
+	return s.over(s.Wanted, s.Limits.Blocks.Cull, s.Limits.Files.Cull, CapCull)
 }
 
 // Excess returns what must be culled to get back to the run limits.
@@ -110,7 +127,7 @@ func (s Space) Excess() usage.Amount {
 func (s Space) Capacity() int64 {
 	capacity := int64(math.MaxInt64)
 	if s.Blocks.Total > 0 {
-		capacity = s.Used() + (s.Blocks.Free-s.Blocks.Mark(s.Limits.Blocks.Run))*s.BlockSize
+		capacity = s.Used() - s.Reserved.Bytes + (s.Blocks.Free-s.Blocks.Mark(s.Limits.Blocks.Run))*s.BlockSize
 	}
 	if size := s.Limits.MaxSize; size > 0 {
 		capacity = min(capacity, size/100*CapRun)
@@ -136,111 +153,6 @@ func (r *Root) Space() (s Space, err error) {
 // BlockSize returns the unit in which the filesystem allocates.
 func (r *Root) BlockSize() int64 { return r.blockSize }
 
-// CountsLate reports whether a write stays reserved until the whole
-// filesystem is synced. The statfs of btrfs shows it no sooner.
+// CountsLate reports whether a write stays reserved until the filesystem's
+// transaction ends. The statfs of btrfs shows it no sooner.
 func (r *Root) CountsLate() bool { return r.lateCount }
-
-// fullness remembers that waiting for space was in vain, so that only the
-// first write of many pays for it.
-type fullness struct {
-	waitInVain atomic.Bool
-	unculled   atomic.Bool  // at the last reservation, there was a cap and no keeper
-	lastWake   atomic.Int64 // Unix nanoseconds
-}
-
-const (
-	// CullPatience is how long a background write waits for the keeper.
-	CullPatience = 2 * time.Second
-	// newFilePatience is what a new file waits even so: the file that filled
-	// the cache may be closing this moment.
-	newFilePatience = 100 * time.Millisecond
-	spacePoll       = 2 * time.Millisecond
-	wakeInterval    = 10 * time.Millisecond
-)
-
-// Reserve reserves want, to be settled by Record. If that would pass a
-// stop limit it waits up to patience for culling, then returns ErrNoSpace.
-func (r *Root) Reserve(want usage.Amount, patience time.Duration) error {
-	start := time.Now()
-	for pause := spacePoll; ; pause = min(2*pause, 10*spacePoll) {
-		var after Space
-		answer, err := r.Ledger.Reserve(want, func(t usage.Totals) (_ usage.Answer, err error) {
-			after.Totals = t
-			after.Reserved = t.Reserved.Plus(want)
-			if after.Filesystem, err = Measure(r.Cache); err != nil || after.Stopped() {
-				return usage.Wanted, err
-			}
-			return usage.Granted, nil
-		})
-		if err != nil {
-			return err
-		}
-		r.full.unculled.Store(after.Limits.MaxSize > 0 && !after.HasKeeper)
-		if after.NeedsCulling() {
-			r.makeRoom()
-		}
-		if answer == usage.Granted {
-			r.full.waitInVain.Store(false)
-			return nil
-		}
-		waited := time.Since(start)
-		if !after.HasKeeper || r.full.waitInVain.Load() && (want.Files == 0 || waited > newFilePatience) {
-			return ErrNoSpace
-		}
-		// A keeper with nothing to cull may yet get what makeRoom has just let go of.
-		if waited > patience || after.NothingToCull && waited > patience/2 {
-			r.full.waitInVain.Store(true)
-			return ErrNoSpace
-		}
-		if tasks.Wait(r.ended, pause) {
-			return ErrOutOfService
-		}
-	}
-}
-
-// WarnIfUnculled calls Config.Unculled if the last reservation met a cap and no keeper.
-func (r *Root) WarnIfUnculled() {
-	if r.Unculled != nil && r.full.unculled.Load() {
-		r.Unculled()
-	}
-}
-
-// makeRoom hands the keeper all that this process can spare, and wakes it.
-func (r *Root) makeRoom() {
-	if r.Shed() {
-		r.full.waitInVain.Store(false)
-	}
-	now, last := time.Now().UnixNano(), r.full.lastWake.Load()
-	if (now < last || now-last > int64(wakeInterval)) && r.full.lastWake.CompareAndSwap(last, now) {
-		r.Wake()
-	}
-}
-
-// Record enters a change in the ledger. A failure is dealt with here.
-func (r *Root) Record(c usage.Change) {
-	if c == (usage.Change{}) {
-		return
-	}
-	totals, err := r.Ledger.Record(c)
-	if r.Check(err) == nil && totals.NothingToCull && c.Released != (usage.Amount{}) {
-		r.Wake()
-	}
-}
-
-// Wake asks the keeper, in whichever process, to look at the space.
-func (r *Root) Wake() {
-	_ = r.wake.Control(func(fd int) error { // a full FIFO has woken it already
-		_, err := unix.Write(fd, []byte{0})
-		return err
-	})
-}
-
-// Bury moves the folder name in parent to the graveyard, for the keeper to delete.
-func (r *Root) Bury(parent *disk.File, name string) error {
-	grave := fmt.Sprintf("%08x%016x", time.Now().Unix(), rand.Uint64())
-	if err := parent.Rename(name, r.Graveyard, grave); err != nil {
-		return err
-	}
-	defer r.Wake()
-	return r.Ledger.RequestRecount() // the stock daemon empties the graveyard without a word
-}

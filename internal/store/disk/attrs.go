@@ -25,10 +25,6 @@ func (i Info) IsDir() bool { return i.Mode&unix.S_IFMT == unix.S_IFDIR }
 // IsRegular reports whether the file is a regular file.
 func (i Info) IsRegular() bool { return i.Mode&unix.S_IFMT == unix.S_IFREG }
 
-// Pinned reports whether the file is a blob that must not be culled. The mark
-// is the sticky bit, which a scan sees without another call.
-func (i Info) Pinned() bool { return i.IsRegular() && i.Mode&unix.S_ISVTX != 0 }
-
 // SameFile reports whether i and other describe one inode.
 func (i Info) SameFile(other Info) bool { return i.Dev == other.Dev && i.Ino == other.Ino }
 
@@ -51,15 +47,6 @@ func (f *File) StatName(name string) (Info, error) {
 func (f *File) Statfs() (st unix.Statfs_t, err error) {
 	err = f.call("statfs", "", func(fd int) error { return unix.Fstatfs(fd, &st) })
 	return st, err
-}
-
-// SetPinned sets what Info.Pinned reports.
-func (f *File) SetPinned(pinned bool) error {
-	mode := uint32(fileMode)
-	if pinned {
-		mode |= unix.S_ISVTX
-	}
-	return f.call("chmod", "", func(fd int) error { return unix.Fchmod(fd, mode) })
 }
 
 // SetTimes sets the times that are not zero.

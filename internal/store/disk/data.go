@@ -3,6 +3,7 @@ package disk
 import (
 	"errors"
 	"io"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -75,6 +76,13 @@ func (f *File) Truncate(size int64) error {
 	return f.call("truncate", "", func(fd int) error { return unix.Ftruncate(fd, size) })
 }
 
+// Punch frees a range, which then reads as zeros.
+func (f *File) Punch(off, size int64) error {
+	return f.call("punch", "", func(fd int) error {
+		return unix.Fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, size)
+	})
+}
+
 // SeekHole returns where the data at off ends.
 func (f *File) SeekHole(off int64) (int64, error) { return f.seek(off, unix.SEEK_HOLE, off) }
 
@@ -110,5 +118,17 @@ func (f *File) SyncData() error { return f.call("fdatasync", "", unix.Fdatasync)
 // Sync makes the content, the attributes and a folder's names durable.
 func (f *File) Sync() error { return f.call("fsync", "", unix.Fsync) }
 
-// SyncFilesystem makes the whole filesystem durable.
-func (f *File) SyncFilesystem() error { return f.call("syncfs", "", unix.Syncfs) }
+// CommitBtrfs ends the transaction of f's filesystem, after which statfs shows what has been
+// synced or deleted. Unlike syncfs, it leaves other programs' dirty data alone.
+func (f *File) CommitBtrfs() error {
+	const startSync, waitSync = 0x80089418, 0x40089416
+	return f.call("commit", "", func(fd int) error {
+		var transaction uint64
+		for _, request := range []uintptr{startSync, waitSync} {
+			if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), request, uintptr(unsafe.Pointer(&transaction))); errno != 0 {
+				return errno
+			}
+		}
+		return nil
+	})
+}

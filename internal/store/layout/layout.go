@@ -22,6 +22,7 @@ const (
 	WakeFIFO     = OwnPrefix + "wake"
 	KeeperLock   = OwnPrefix + "keeper"
 	KeeperSocket = OwnPrefix + "sock"
+	HistoryFile  = OwnPrefix + "history"
 )
 
 // The bytes of KeeperLock that the keeper and a daemon hold locks on.

@@ -3,6 +3,7 @@ package rig
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -74,4 +75,16 @@ func (f *File) Fetch(_ context.Context, p []byte, off int64) (int, error) {
 	n, err := bytes.NewReader(f.Data()).ReadAt(p, off)
 	f.Fetched.Add(int64(n))
 	return n, err
+}
+
+// HitRatio reads files of one size, which it knows by their numbers, and returns the share of the bytes that were not fetched.
+func (r *Rig) HitRatio(reads []int, size int) float64 {
+	r.T.Helper()
+	var fetched int64
+	data := testkit.Bytes(1, size)
+	for _, file := range reads {
+		binary.BigEndian.PutUint64(data, uint64(file))
+		fetched += r.Read(&File{Key: strconv.Itoa(file), data: data})
+	}
+	return 1 - float64(fetched)/float64(size*len(reads))
 }
