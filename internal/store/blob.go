@@ -57,11 +57,13 @@ type Blob struct {
 	granules granules
 	dataRun  byteRange // that the file was last found to have no hole in
 	edition  uint64
-	seal     seal   // zero while the file differs from its record
-	edits    uint64 // counts local writes and resizes
-	cuts     uint64 // counts the resizes that have made it shorter
-	changes  uint64 // counts all that a commit would record
-	saved    uint64 // changes as of the last commit
+	seal     seal        // zero until the file has a name, and during a change
+	watch    *disk.Watch // nil until the file is changed under its name
+	writers  uint64      // the count of the watch that has been dealt with
+	edits    uint64      // counts local writes and resizes
+	cuts     uint64      // counts the resizes that have made it shorter
+	changes  uint64      // counts all that a commit would record
+	saved    uint64      // changes as of the last commit
 	onDisk   stored
 	invalid  bool // it must never get, or keep, a name
 	recency  recency
@@ -153,46 +155,6 @@ func (b *Blob) dropLocked(i int64) {
 	b.changes++
 }
 
-// distrustLocked is for a file that may have been tampered with.
-func (b *Blob) distrustLocked() {
-	for i, g := range b.granules.changed() {
-		if g.status == edited {
-			b.dropLocked(i)
-		}
-	}
-	b.granules.distrust()
-	b.granules.unsaved.distrusted = true
-	b.header.zeroPoint = b.header.size
-	b.seal = seal{}
-	b.changes++
-}
-
-// checkSeal returns an ErrMiss if something else has changed the file.
-func (b *Blob) checkSeal() error {
-	b.mu.Lock()
-	file, want := b.file, b.seal
-	b.mu.Unlock()
-	if want == (seal{}) {
-		return nil
-	}
-	info, err := file.Stat()
-	if err == nil && !info.Linked {
-		b.Discard() // it was deleted under us, so let another take the name
-	}
-	if err != nil || sealOf(info) == want {
-		return err
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.seal != want { // we changed it ourselves
-		return nil
-	}
-	b.distrustLocked()
-	return ErrMiss
-}
-
-func sealOf(info disk.Info) seal { return seal{info.Ino, info.Mtime} }
-
 func (b *Blob) invalidate() {
 	b.mu.Lock()
 	b.invalid = true
@@ -232,9 +194,9 @@ func (b *Blob) Release() {
 func (b *Blob) close() {
 	r := b.volume.root
 	b.mu.Lock()
-	file, key, stamp := b.file, b.location.key, b.recency.stamp
+	file, watch, key, stamp := b.file, b.watch, b.location.key, b.recency.stamp
 	b.mu.Unlock()
-	if r.Healthy() {
+	if watch.Close(); r.Healthy() {
 		info, err := file.Stat()
 		if err == nil && info.Linked && needsStamp(info, stamp, r.Ledger.ScannedAt()) {
 			err = file.SetTimes(time.Unix(0, int64(stamp)), time.Time{})

@@ -15,13 +15,8 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
-const (
-	// syncers is how many syncs run at once. The journal and the device merge them.
-	syncers = 16
-	// sealAge backdates the sealed mtime, so that any later write changes it
-	// however coarse the filesystem's clock is.
-	sealAge = 2 * time.Second
-)
+// syncers is how many syncs run at once. The journal and the device merge them.
+const syncers = 16
 
 // A draft is what one commit will record: a blob as it was when the commit began.
 // Stores go on meanwhile.
@@ -228,7 +223,7 @@ func (d *draft) publish() error {
 	}
 	b.mu.Lock()
 	stale := b.invalid || b.edits != d.edits || b.location != d.location || b.onDisk.companion.index != d.base
-	quiet, was := b.changes == d.changes, b.onDisk
+	quiet, was, sealed := b.changes == d.changes, b.onDisk, b.seal
 	b.mu.Unlock()
 	if stale {
 		return ErrSuperseded
@@ -236,14 +231,17 @@ func (d *draft) publish() error {
 		return cachedir.ErrOutOfService
 	}
 
-	var sealed seal
 	var err error
-	if quiet { // or else the file already holds more than was synced
-		if sealed, err = d.sealFile(); err != nil {
+	if sealed == (seal{}) {
+		if sealed, err = b.newSeal(); err != nil {
 			return err
 		}
 	}
-	now, err := d.writeMetadata(was, sealed)
+	var recorded seal
+	if quiet { // or else the file already holds more than was synced
+		recorded = sealed
+	}
+	now, err := d.writeMetadata(was, recorded)
 	info, statErr := d.file.Stat()
 	if statErr == nil {
 		b.account.committed(v.root, info.Allocated)
@@ -253,24 +251,6 @@ func (d *draft) publish() error {
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.onDisk, b.saved = now, d.changes
-	if quiet {
-		b.seal = sealed
-	}
+	b.onDisk, b.saved, b.seal = now, d.changes, sealed
 	return nil
-}
-
-func (d *draft) sealFile() (seal, error) {
-	b := d.blob
-	b.mu.Lock()
-	sealed, lastUse := b.seal, time.Unix(0, int64(b.recency.stamp))
-	b.mu.Unlock()
-	if sealed != (seal{}) {
-		return sealed, nil
-	}
-	if err := d.file.SetTimes(lastUse, time.Now().Add(-sealAge)); err != nil {
-		return seal{}, err
-	}
-	info, err := d.file.Stat()
-	return sealOf(info), err
 }

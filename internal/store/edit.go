@@ -59,9 +59,7 @@ func (b *Blob) markDirty() error {
 func (b *Blob) Write(p []byte, off int64) error {
 	err := b.withSpace(int64(len(p)), editPatience, func() error { return b.write(p, off, true) })
 	if errors.Is(err, cachedir.ErrNoSpace) {
-		b.change.Lock()
-		defer b.change.Unlock()
-		return b.volume.root.Check(b.write(p, off, false))
+		return b.volume.root.Check(b.changeFile(func() error { return b.write(p, off, false) }))
 	}
 	return err
 }
@@ -133,17 +131,13 @@ func (b *Blob) trimToKnown(off, end, size int64) (from, to int64) {
 // Resize applies a truncation that the server has taken. After an error, b
 // must be discarded.
 func (b *Blob) Resize(size int64) error {
-	b.change.Lock()
-	defer b.change.Unlock()
-	r := b.volume.root
-	err := b.markDirty()
-	if err == nil {
-		err = b.resize(size)
-	}
-	b.mu.Lock()
-	file := b.file
-	b.mu.Unlock()
-	return r.Check(errors.Join(err, b.account.wrote(r, file, usage.Amount{}, usage.Amount{})))
+	return b.volume.root.Check(b.changeFile(func() error {
+		err := b.markDirty()
+		if err == nil {
+			err = b.resize(size)
+		}
+		return errors.Join(err, b.settle(usage.Amount{}, usage.Amount{}))
+	}))
 }
 
 func (b *Blob) resize(size int64) error {

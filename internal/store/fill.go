@@ -30,29 +30,32 @@ func (b *Blob) withSpace(size int64, patience time.Duration, write func() error)
 	if err := r.ReserveIf(want, patience, b.mayDisplace); err != nil {
 		return r.Check(err)
 	}
-	b.change.Lock()
-	defer b.change.Unlock()
-	err := write()
+	var settled error
+	err := b.changeFile(func() error {
+		defer func() { settled = b.settle(want, forCommit) }()
+		return write()
+	})
 	if !errors.Is(err, ErrSuperseded) {
 		_ = r.Check(err)
 	}
+	return errors.Join(err, r.Check(settled))
+}
+
+// settle tells the ledger what the file occupies after a change; see account.wrote. The caller holds b.change.
+func (b *Blob) settle(reserved, forCommit usage.Amount) error {
 	b.mu.Lock()
 	file := b.file
 	b.mu.Unlock()
-	return errors.Join(err, r.Check(b.account.wrote(r, file, want, forCommit)))
+	return b.account.wrote(b.volume.root, file, reserved, forCommit)
 }
 
-// writable returns the file, ready to be changed. The caller holds b.change.
+// writable returns the file, ready to be changed. The caller is in changeFile.
 func (b *Blob) writable() (*disk.File, error) {
-	// The next commit seals whatever is there, so this is the last chance to
-	// notice that something else has been at the file.
-	if err := b.checkSeal(); err != nil && !errors.Is(err, ErrMiss) {
+	if err := b.breakSeal(); err != nil {
 		return nil, err
 	}
 	b.mu.Lock()
 	file, at, size := b.file, b.location, b.header.size
-	b.seal = seal{}
-	b.changes++
 	b.mu.Unlock()
 	if file != nil {
 		return file, nil

@@ -125,7 +125,7 @@ func (v *VolumeDir) giveWay() error {
 				bytes = o.bytes
 			}
 			if bytes = min(bytes, goal); bytes > 0 && (surplusOnly || space.NothingToCull) {
-				if err := o.blob.cutDown(bytes, !surplusOnly); err != nil {
+				if err := o.blob.changeFile(func() error { return o.blob.cutDown(bytes, !surplusOnly) }); err != nil {
 					return err
 				}
 				goal -= bytes
@@ -161,8 +161,6 @@ func (v *VolumeDir) offers(capacity int64) (offers []offer) {
 
 // cutDown frees about so many bytes at the end of b. With yield, b displaces nothing from then on.
 func (b *Blob) cutDown(bytes int64, yield bool) error {
-	b.change.Lock()
-	defer b.change.Unlock()
 	if b.complete() || !b.Usable() { // the kernel may be reading it by itself
 		return nil
 	}
@@ -174,9 +172,8 @@ func (b *Blob) cutDown(bytes int64, yield bool) error {
 	cut := b.dropTailLocked(bytes)
 	b.cuts, b.dataRun, b.yielding = b.cuts+1, byteRange{}, b.yielding || yield
 	b.mu.Unlock()
-	r := b.volume.root
-	err = errors.Join(file.Punch(cut.start, cut.end-cut.start), b.account.wrote(r, file, usage.Amount{}, usage.Amount{}))
+	err = errors.Join(file.Punch(cut.start, cut.end-cut.start), b.settle(usage.Amount{}, usage.Amount{}))
 	b.volume.enqueue(b)
-	r.Released(0)
+	b.volume.root.Released(0)
 	return err
 }

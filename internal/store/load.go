@@ -151,10 +151,10 @@ func (v *VolumeDir) blobIn(file *disk.File, info disk.Info, at location, h heade
 		return nil, missError(cachedir.MissRecord)
 	}
 	b := v.newBlob(at, h)
-	b.file, b.granules, b.edition, b.seal = file, rec.granules, onDisk.stub.edition, rec.seal
+	b.file, b.granules, b.edition, b.seal = file, rec.granules, onDisk.stub.edition, sealOf(info)
 	b.onDisk, b.recency.stamp = onDisk, Stamp(info.Atime)
 	b.account.bytes, b.account.named = info.Allocated, true
-	if rec.seal != sealOf(info) {
+	if rec.seal != b.seal {
 		b.distrustLocked()
 	}
 	return b, nil

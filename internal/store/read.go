@@ -93,7 +93,8 @@ func (b *Blob) readGranule(p []byte, off int64) (int, error) {
 // recordCheck notes the result of hashing granule i, unless it has changed since.
 func (b *Blob) recordCheck(i int64, g granule, edits uint64, matches bool) {
 	b.mu.Lock()
-	current := b.edits == edits && b.granules.get(i) == g
+	// While a write might not show in the seal, a granule is hashed at each read.
+	current := b.edits == edits && b.granules.get(i) == g && (!matches || b.seal.showsWrites())
 	switch {
 	case current && matches:
 		b.granules.set(i, granule{g.hash, good})

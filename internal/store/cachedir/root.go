@@ -43,7 +43,8 @@ type Root struct {
 	Top, Cache, Graveyard *disk.File
 	Ledger                *usage.Ledger
 	// Tasks holds every goroutine that may touch the disk through this Root.
-	Tasks tasks.Group
+	Tasks   tasks.Group
+	Watcher disk.Watcher
 
 	owner     disk.Info // of Top
 	blockSize int64
@@ -165,7 +166,7 @@ func (r *Root) Close() error {
 }
 
 func (r *Root) closeFiles() {
-	if r.Ledger != nil {
+	if r.Watcher.Close(); r.Ledger != nil {
 		r.Ledger.Close()
 	}
 	for _, f := range []*disk.File{r.wake, r.Graveyard, r.Cache, r.Top} {
