@@ -18,6 +18,16 @@ func (c internals) Root() *cachedir.Root { return c.root() }
 // RootChanged returns a channel that is closed when a root next enters or leaves service.
 func (c internals) RootChanged() <-chan struct{} { return c.changed.Next() }
 
+// ProbeNow tries at once to bring a cache that has failed back into service.
+func (c internals) ProbeNow() {
+	c.mu.Lock()
+	s := c.supervisor
+	c.mu.Unlock()
+	if s != nil {
+		s.probeNow()
+	}
+}
+
 // WithLimits returns what this process would bring to the ledger with other limits.
 func (c internals) WithLimits(limits Limits) usage.Limits {
 	c.mu.Lock()

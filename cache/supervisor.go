@@ -2,6 +2,7 @@ package cache
 
 import (
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
@@ -21,6 +22,41 @@ type supervisor struct {
 	quit  chan struct{}
 	done  chan struct{}
 	err   error // set before done is closed
+
+	asked   chan struct{} // has a value once there is a request
+	mu      sync.Mutex
+	request *request // nil unless someone waits for the next probe
+}
+
+// A request asks for a probe ahead of its time.
+type request struct {
+	deadline time.Time
+	answered chan struct{}
+}
+
+// probeNow returns once the cache is in service, or a probe that began after the call has
+// failed. On a disk that has stalled, only the first callers wait.
+func (s *supervisor) probeNow() {
+	s.mu.Lock()
+	if s.request == nil {
+		s.request = &request{time.Now().Add(cachedir.StallLimit), make(chan struct{})}
+		s.asked <- struct{}{}
+	}
+	q := s.request
+	s.mu.Unlock()
+	select {
+	case <-q.answered:
+	case <-s.done:
+	case <-time.After(time.Until(q.deadline)):
+	}
+}
+
+// takeRequest follows a receive from s.asked.
+func (s *supervisor) takeRequest() (q *request) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	q, s.request = s.request, nil
+	return q
 }
 
 // An opening is a root being opened, which takes as long as its disk does.
@@ -41,7 +77,7 @@ func (c *Cache) open(config cachedir.Config) *opening {
 
 // supervise starts with the root in service, or the opening that has stalled, or neither.
 func (c *Cache) supervise(r *cachedir.Root, stalled *opening) *supervisor {
-	s := &supervisor{cache: c, quit: make(chan struct{}), done: make(chan struct{})}
+	s := &supervisor{cache: c, quit: make(chan struct{}), done: make(chan struct{}), asked: make(chan struct{}, 1)}
 	go func() {
 		defer close(s.done)
 		if stalled != nil {
@@ -74,10 +110,8 @@ func (s *supervisor) run(r *cachedir.Root) error {
 	for pause := firstProbe; ; pause = min(2*pause, lastProbe) {
 		if r != nil {
 			since := time.Now()
-			select {
-			case <-s.quit:
+			if !s.awaitFailure(r) {
 				return s.retire(r)
-			case <-r.Ended():
 			}
 			c.mu.Lock()
 			c.failLocked(r.Cause())
@@ -88,13 +122,38 @@ func (s *supervisor) run(r *cachedir.Root) error {
 			// This waits out every stuck call, so none can land among the next root's files.
 			_ = s.retire(r)
 		}
-		if tasks.Wait(s.quit, pause) {
+		var q *request
+		select {
+		case <-s.quit:
 			return nil
+		case <-s.asked:
+			q = s.takeRequest()
+		case <-time.After(pause):
 		}
 		c.mu.Lock()
 		probe := c.open(c.config)
 		c.mu.Unlock()
-		r = s.admit(probe)
+		if r = s.admit(probe); q != nil {
+			close(q.answered)
+		}
+	}
+}
+
+// awaitFailure reports false if the cache is withdrawn first.
+func (s *supervisor) awaitFailure(r *cachedir.Root) bool {
+	for {
+		select {
+		case <-s.quit:
+			return false
+		case <-r.Ended():
+			return true
+		case <-s.asked:
+			if !r.Healthy() {
+				s.asked <- struct{}{}
+				return true
+			}
+			close(s.takeRequest().answered)
+		}
 	}
 }
 

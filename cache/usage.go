@@ -37,7 +37,7 @@ func (c *Cache) Usage() (Usage, error) {
 		return Usage{}, ErrOutOfService
 	}
 	var t usage.Totals
-	err := r.Guard(cachedir.StallLimit, func() (err error) {
+	err := r.GuardRead(func() (err error) {
 		t, err = r.Ledger.Totals()
 		return r.Check(err)
 	}, nil)

@@ -2,6 +2,7 @@ package cookie
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 
@@ -14,7 +15,23 @@ import (
 
 // Invalidate discards the cached data, and moves the cookie to the version
 // that aux and size describe. Reads that are under way store nothing.
+//
+// It waits until not even a power cut brings the data back. While the cache is away, the
+// volume remembers to discard the data, and [volume.Volume.Relinquish] says if it never could.
+// If aux and size are as before, nothing else would keep a later run from that data, so
+// Invalidate then returns the cause, such as [cache.ErrOutOfService]. The cookie has moved on even so.
 func (c *Cookie) Invalidate(aux []byte, size int64) error {
+	return c.invalidate(aux, size, func(key string, same bool) error {
+		if same {
+			return inner.Of(c.volume).DeleteDurably(key)
+		}
+		c.delete(key, true)
+		return nil
+	})
+}
+
+// invalidate has remove delete the blob. same says that the version looks as before.
+func (c *Cookie) invalidate(aux []byte, size int64, remove func(key string, same bool) error) error {
 	if err := checkVersion(aux, size); err != nil {
 		return err
 	}
@@ -25,9 +42,7 @@ func (c *Cookie) Invalidate(aux []byte, size int64) error {
 		c.mu.Unlock()
 		return fmt.Errorf("invalidate %q: %w", c.key, err)
 	}
-	// If the version looks the same, no coherency check would catch a blob that
-	// a power cut brought back.
-	key, durable := c.key, c.version.aux == string(aux) && c.version.size == size
+	key, same := c.key, c.version.aux == string(aux) && c.version.size == size
 	c.leaveLocked(evInvalidate)
 	c.version = version{aux: string(aux), size: size}
 	c.generation++
@@ -35,24 +50,32 @@ func (c *Cookie) Invalidate(aux []byte, size int64) error {
 	c.mu.Unlock()
 
 	inner.Of(c.volume).Counters().Miss(cachedir.MissInvalidated)
-	c.delete(key, durable)
+	inner.Of(c.volume).Invalidate(key)
+	err := remove(key, same)
+	if err != nil {
+		err = fmt.Errorf("invalidate %q: its data may still be on disk: %w", key, err)
+	}
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.uses > 0 {
-		return c.lookUpLocked()
+		return errors.Join(err, c.lookUpLocked())
 	}
 	c.leaveLocked(evInvalidated)
-	return nil
+	return err
 }
 
-// delete discards the blob of key. If the disk is away, the volume remembers to.
+// delete deletes the blob of key, which has been invalidated. If the disk is away, the volume remembers to.
 func (c *Cookie) delete(key string, durable bool) {
-	inner.Of(c.volume).Invalidate(key)
-	if r := inner.Of(c.volume).Root(); r != nil {
-		if dir, err := inner.Of(c.volume).Dir(r); err == nil {
-			_ = r.Guard(cachedir.StallLimit, func() error { return dir.Delete(key, durable) }, nil)
-		}
+	r := inner.Of(c.volume).Root()
+	if r == nil {
+		return
+	}
+	dir, err := inner.Of(c.volume).Dir(r)
+	if work := func() error { return dir.Delete(key, durable) }; err == nil && durable {
+		_ = r.Guard(cachedir.StallLimit, work, nil)
+	} else if err == nil {
+		_ = r.GuardRead(work, nil)
 	}
 }
 

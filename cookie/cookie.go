@@ -190,6 +190,7 @@ func (c *Cookie) Relinquish(retire bool) error {
 	c.leaveLocked(evRelinquish)
 	c.mu.Unlock()
 	if retire {
+		inner.Of(c.volume).Invalidate(key)
 		c.delete(key, false)
 	}
 	inner.Of(c.volume).RemoveCookie(key)

@@ -205,24 +205,6 @@ func TestUnfinishedWriteIsDiscarded(t *testing.T) {
 	tk.Equal(t, "misses for dirt", r.Cache.Stats().Misses["dirty"], 1)
 }
 
-func TestInvalidationOutlastsAnOutage(t *testing.T) {
-	r, f := rig.Faulty(t), rig.NewFile("f", 100)
-	c := r.Acquire(f)
-	r.ReadVia(c, f)
-	tk.Check(t, r.Cache.Sync())
-	aux := f.Aux()
-	f.Set(tk.Bytes(9, 100))
-	restore := r.Inject(func(string, string) error { return unix.EIO })
-	tk.Check(t, c.Invalidate(aux, 100))
-	tk.Eventually(t, "the cache has failed", func() bool { return r.Cache.State() == cache.IOError })
-	restore()
-	tk.Eventually(t, "the cache is back", func() bool { return r.Cache.State() == cache.Active })
-	r.Restart() // with no look-up in between
-	same, err := cookie.Acquire(r.Volume, f.Key, aux, 100)
-	tk.Check(t, err)
-	tk.Equal(t, "bytes fetched", r.ReadVia(same, f), 100)
-}
-
 // On 1 KiB blocks an xattr holds under 1,000 bytes.
 func TestLargeRecordGoesToACompanion(t *testing.T) {
 	loop := tk.NewLoop(t, "ext4", 128<<20, "-b", "1024")

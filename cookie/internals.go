@@ -30,6 +30,15 @@ func (c internals) Access(ctx context.Context) (store.Access, error) {
 // Stored follows a store through an Access, which may have made the blob's file.
 func (c internals) Stored() { c.created() }
 
+// Supersede is Invalidate for a caller who has only seen a newer version, and has no use for an
+// error from the disk. It syncs only if that version looks as before.
+func (c internals) Supersede(aux []byte, size int64) error {
+	return c.invalidate(aux, size, func(key string, same bool) error {
+		c.delete(key, same)
+		return nil
+	})
+}
+
 // Is reports whether the cookie stands for the version that aux and size describe.
 func (c internals) Is(aux []byte, size int64) bool {
 	c.mu.Lock()

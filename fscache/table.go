@@ -72,7 +72,7 @@ func (t *table) open(key string, aux []byte, size int64, mode openMode) (*entry,
 	if e.hidden = mode == unnamed; e.cookie == nil {
 		e.cookie, err = cookie.Acquire(t.volume, key, aux, size)
 	} else if !inner.Of(e.cookie).Is(aux, size) {
-		err = e.cookie.Invalidate(aux, size)
+		err = inner.Of(e.cookie).Supersede(aux, size)
 	}
 	if err == nil {
 		err = t.useLocked(e)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
@@ -60,9 +61,9 @@ func (v *Volume) attach(r *cachedir.Root) (*store.VolumeDir, *attempt, error) {
 // run carries an attempt out, and returns the folder or nil.
 func (v *Volume) run(a *attempt) (dir *store.VolumeDir) {
 	r := a.root
-	defer time.AfterFunc(cachedir.SlowLimit, func() { r.Fail(cachedir.ErrStalled) }).Stop()
 	v.folder.Lock()
 	defer v.folder.Unlock()
+	defer v.deletes.Opening()()
 	err := cachedir.ErrOutOfService
 	if v.root() == r && v.State() == Creating {
 		if dir, err = v.openDirIn(a); !errors.Is(err, ErrBusy) {
@@ -83,12 +84,18 @@ func (v *Volume) run(a *attempt) (dir *store.VolumeDir) {
 }
 
 func (v *Volume) openDirIn(a *attempt) (*store.VolumeDir, error) {
+	stalled := time.AfterFunc(cachedir.SlowLimit, func() { a.root.Fail(cachedir.ErrStalled) })
+	defer stalled.Stop()
 	folder, err := v.openFolder(a)
 	if err != nil {
 		return nil, err
 	}
 	dir := store.NewVolumeDir(a.root, folder, &v.deletes)
-	if err := dir.LoadPins(); err != nil {
+	if err = dir.LoadPins(); err == nil {
+		stalled.Stop()
+		err = dir.DeleteOverflow()
+	}
+	if err != nil {
 		folder.Close()
 		return nil, err
 	}
@@ -112,6 +119,14 @@ func (v *Volume) awaitDir(ctx context.Context) (*store.VolumeDir, error) {
 		return nil, ctx.Err()
 	}
 	return v.resultOf(a)
+}
+
+// insistOnDir is awaitDir for an invalidation, which is worth a try at a cache that has failed.
+func (v *Volume) insistOnDir() (*store.VolumeDir, error) {
+	if v.root() == nil {
+		inner.Of(v.cache).ProbeNow()
+	}
+	return v.awaitDir(context.Background())
 }
 
 // dirForReader is awaitDir for someone who is better off without the cache than
@@ -164,7 +179,7 @@ func (v *Volume) detach(from *cachedir.Root, end ending) error {
 	_ = v.fire(evWithdraw)
 	defer func() { _ = v.fire(evWithdrawn) }()
 	v.withdrawCookies()
-	if end.discard = end.discard || v.deletes.Overflowed(); end.discard {
+	if end.discard {
 		dir.Abandon()
 	}
 	if r := dir.Root(); r.Healthy() {

@@ -108,7 +108,7 @@ func coherencyXattr(data string) []byte { return []byte("\x00\x00\x00\x00" + dat
 func (v *Volume) checkCoherency(r *cachedir.Root, dir *disk.File) error {
 	want := coherencyXattr(v.coherency)
 	have, err := dir.Xattr(layout.CoherencyXattr)
-	if err != nil || bytes.Equal(have, want) && !v.deletes.Overflowed() {
+	if err != nil || bytes.Equal(have, want) {
 		return err
 	}
 	empty := true
@@ -116,7 +116,6 @@ func (v *Volume) checkCoherency(r *cachedir.Root, dir *disk.File) error {
 		return err
 	}
 	if empty {
-		v.deletes.Reset()
 		return dir.SetXattr(layout.CoherencyXattr, want)
 	}
 	if err := v.bury(r); err != nil {

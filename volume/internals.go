@@ -35,7 +35,7 @@ func (v internals) EvictIf(match func(key string) bool) error {
 func (v internals) ReadList(name string, limit int64) []byte {
 	var list []byte
 	dir := v.openDir()
-	if dir == nil || dir.Root().Guard(cachedir.StallLimit, func() (err error) {
+	if dir == nil || dir.Root().GuardRead(func() (err error) {
 		list, err = dir.ReadList(name, limit)
 		return err
 	}, nil) != nil {
@@ -58,8 +58,20 @@ func (v internals) Invalidate(key string) {
 	if v.dir != nil {
 		v.dir.Invalidate(key)
 	} else {
-		v.deletes.Add(key, nil)
+		v.deletes.Add(key)
 	}
+}
+
+// DeleteDurably follows Invalidate. After nil, nothing can bring the blob back.
+func (v internals) DeleteDurably(key string) error {
+	if v.neverBound() {
+		return nil
+	}
+	dir, err := v.insistOnDir()
+	if err == nil {
+		err = dir.Root().Guard(cachedir.StallLimit, func() error { return dir.Delete(key, true) }, nil)
+	}
+	return v.named(err)
 }
 
 // AddCookie gives key to c, and reports false if another cookie has it.

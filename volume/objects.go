@@ -78,7 +78,11 @@ func (v *Volume) Evict(keys ...string) error {
 	for _, key := range keys {
 		internals{v}.Invalidate(key)
 	}
-	return v.withDir((*store.VolumeDir).DeleteAll)
+	dir, err := v.insistOnDir()
+	if err == nil {
+		err = dir.DeleteAll()
+	}
+	return v.named(err)
 }
 
 // EvictUnder is [Volume.Evict] for prefix and each key that continues it after a slash. It

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -126,6 +127,9 @@ func (v *Volume) State() State {
 // root returns the cache's root if that is in service, or nil.
 func (v *Volume) root() *cachedir.Root { return inner.Of(v.cache).Root() }
 
+// neverBound reports whether the cache has no disk yet, and so holds nothing.
+func (v *Volume) neverBound() bool { return v.cache.Dir() == "" }
+
 // openDir returns the folder if it is open, or nil.
 func (v *Volume) openDir() *store.VolumeDir {
 	v.mu.Lock()
@@ -136,8 +140,8 @@ func (v *Volume) openDir() *store.VolumeDir {
 // Relinquish ends the ownership. What is stored is committed, or with
 // invalidate discarded. Cookies that remain stay valid, and cache nothing.
 //
-// If invalidate could not be carried out because the cache is away, the error
-// is a [cache.ErrOutOfService].
+// If invalidate, or the invalidation of an object, could not be carried out because the
+// cache is away, the error is a [cache.ErrOutOfService].
 func (v *Volume) Relinquish(invalidate bool) error { return v.relinquish(ending{discard: invalidate}) }
 
 // RelinquishAs is Relinquish(false), and gives the volume new coherency data. It is for a
@@ -153,12 +157,14 @@ func (v *Volume) RelinquishAs(coherency []byte) error {
 }
 
 func (v *Volume) relinquish(end ending) (err error) {
-	r := v.root()
+	var away error
 	if end != (ending{}) || v.deletes.Pending() {
-		if _, err = v.awaitDir(context.Background()); end == (ending{}) || errors.Is(err, cachedir.ErrOutOfService) {
-			err = nil // detach reports that
+		_, away = v.insistOnDir()
+		if end != (ending{}) && !errors.Is(away, cachedir.ErrOutOfService) { // which detach reports
+			err = away
 		}
 	}
+	r := v.root()
 	if v.fire(evRelinquish) != nil {
 		return fmt.Errorf("volume %q is relinquished already: %w", v.key, ErrState)
 	}
@@ -177,6 +183,10 @@ func (v *Volume) relinquish(end ending) (err error) {
 		err = errors.Join(err, failure)
 	case <-time.After(limit):
 		err = errors.Join(err, cachedir.ErrStalled)
+	}
+	// What another owner keeps is its own affair.
+	if err == nil && !end.discard && v.deletes.Pending() && !errors.Is(away, ErrBusy) && !v.neverBound() {
+		err = fmt.Errorf("objects that were invalidated may still be on disk: %w", cmp.Or(away, cachedir.ErrOutOfService))
 	}
 	return v.named(errors.Join(err, v.fire(evRelinquished)))
 }

@@ -149,29 +149,37 @@ func TestRelinquishWithNewCoherencyData(t *testing.T) {
 }
 
 // Only so many invalidations can be remembered while they cannot be carried out.
-func TestTooManyPendingDeletesDiscardTheVolume(t *testing.T) {
+func TestAnyNumberOfInvalidationsOutlastAnOutageAndCostNothingElse(t *testing.T) {
 	// The first takes the cache out of service, and the second does not.
 	for _, fault := range []error{unix.EIO, unix.EMFILE} {
 		for _, restart := range []bool{false, true} {
-			if restart && errors.Is(fault, unix.EIO) {
-				continue
+			r, kept := rig.Faulty(t), rig.NewFile("kept", 5000)
+			gone := []*rig.File{rig.NewFile("first", 5000), rig.NewFile("last", 5000), rig.NewFile(strings.Repeat("long", 100), 5000)}
+			for _, f := range append(gone, kept) {
+				r.Misses(f)
 			}
-			r, f := rig.Faulty(t), rig.NewFile("f", 5000)
-			r.Misses(f)
+			tk.Check(t, r.Volume.Pin(kept.Key))
 			r.Restart()
 			restore := r.Inject(func(string, string) error { return fault })
+			tk.Is(t, r.Volume.Evict(gone[0].Key), fault)
+			tk.Eventually(t, "the folder is closed", func() bool { return r.Volume.State() == volume.Detached || errors.Is(fault, unix.EMFILE) })
 			var others []string
 			for i := range 10_000 {
 				others = append(others, strconv.Itoa(i))
 			}
-			tk.Is(t, r.Volume.Evict(append(others, f.Key)...), fault)
-			restore()
-			if restart {
+			tk.Equal(t, "Evict fails", r.Volume.Evict(append(others, gone[1].Key, gone[2].Key)...) != nil, true)
+			if restore(); restart {
 				r.Restart()
 			}
 			tk.Eventually(t, "the volume has its folder", func() bool { return r.Volume.Wait(t.Context()) == nil })
-			r.Misses(f)
-			tk.Eventually(t, "it caches again", func() bool { return r.Read(f) == 0 })
+			for _, f := range gone {
+				r.Misses(f)
+				r.Hits(f)
+			}
+			r.Hits(kept)
+			pinned, err := r.Volume.Pinned(kept.Key)
+			tk.Check(t, err)
+			tk.Equal(t, "pinned", pinned, true)
 		}
 	}
 }

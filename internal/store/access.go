@@ -104,7 +104,7 @@ func (a Access) readGuarded(p []byte, off int64, read func([]byte, int64) error)
 }
 
 func (a Access) guard(work func() error, abandoned func()) error {
-	return a.blob.volume.root.Guard(cachedir.StallLimit, work, abandoned)
+	return a.blob.volume.root.GuardRead(work, abandoned)
 }
 
 // Splice moves size bytes into an empty pipe. If it fails, it calls discard

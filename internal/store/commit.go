@@ -82,6 +82,8 @@ func (v *VolumeDir) commitQueued(only func(*Blob) bool, hashTime time.Duration) 
 	for _, d := range drafts {
 		if errors.Is(d.err, ErrSuperseded) {
 			d.giveBack()
+		} else if errors.Is(d.err, cachedir.ErrOutOfService) {
+			failure = d.err // what the last commit has recorded still holds
 		} else if d.err != nil {
 			// A failed sync marks the pages clean, so a second one would lie.
 			_ = v.root.Check(d.err)

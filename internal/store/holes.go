@@ -1,7 +1,5 @@
 package store
 
-import "github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
-
 // The file's holes say where a partly stored blob has data, as in CacheFiles. But SEEK_DATA
 // can overstate, so a range counts as cached only if the record lists it too. And some
 // filesystems store zeros as holes, so a recorded granule that touches a hole is not
@@ -22,7 +20,7 @@ func (a Access) Plan(off, limit int64) (Source, int64) {
 		return source, end
 	}
 	var found byteRange // of the work, which may outlast us
-	err := a.blob.volume.root.Guard(cachedir.StallLimit, func() (err error) {
+	err := a.blob.volume.root.GuardRead(func() (err error) {
 		found, err = a.blob.seekData(off, end)
 		return a.blob.volume.root.Check(err)
 	}, nil)

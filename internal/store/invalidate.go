@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
@@ -26,7 +27,7 @@ func (v *VolumeDir) invalidateLocked(key string) {
 		b.invalidate()
 		delete(v.open, key)
 	}
-	v.deletes.Add(key, b)
+	v.deletes.add(key, b)
 }
 
 // Discard invalidates b without blocking, and frees its space in the background.
@@ -67,6 +68,43 @@ func (v *VolumeDir) DeleteAll() (err error) {
 		}
 	}
 	return errors.Join(err, v.syncFans(touched))
+}
+
+// DeleteOverflow deletes the blobs of the keys that were too many to list, durably. It comes before
+// any look-up, within PendingDeletes.Opening. It guards its own work.
+func (v *VolumeDir) DeleteOverflow() error {
+	v.deletes.mu.Lock()
+	filter := v.deletes.overflow
+	v.deletes.mu.Unlock()
+	for fan := 0; filter != nil && fan < layout.Fans; fan++ {
+		if err := v.root.Guard(cachedir.SlowLimit, func() error { return v.deleteMatching(fan, filter) }, nil); err != nil {
+			return err
+		}
+	}
+	v.deletes.mu.Lock()
+	defer v.deletes.mu.Unlock()
+	v.deletes.overflow = nil
+	return nil
+}
+
+func (v *VolumeDir) deleteMatching(fan int, filter *nameFilter) error {
+	dir, err := v.folder.OpenDir(layout.FanName(fan))
+	if err != nil {
+		return ignoreMissing(err)
+	}
+	defer dir.Close()
+	found := false
+	err = dir.Each(func(name string) error {
+		if !filter.mayHold(name) {
+			return nil
+		}
+		found = true
+		return v.removeBlob(location{fan: fan, name: name}, new(pendingDelete))
+	})
+	if found {
+		err = errors.Join(err, dir.Sync())
+	}
+	return err
 }
 
 func (v *VolumeDir) syncFans(fans map[int]bool) (err error) {
@@ -114,6 +152,14 @@ func (v *VolumeDir) deleteLocked(at location) error {
 	if pending == nil {
 		return nil
 	}
+	err := v.removeBlob(at, pending)
+	if err == nil {
+		v.deletes.done(at.key, pending)
+	}
+	return err
+}
+
+func (v *VolumeDir) removeBlob(at location, pending *pendingDelete) error {
 	// The lock keeps a culler from deleting, and counting, the same files.
 	file, _, err := openInUse(v.folder, at.path(), unix.O_RDONLY)
 	if errors.Is(err, disk.ErrHeld) { // it cannot wait, so both may
@@ -137,9 +183,6 @@ func (v *VolumeDir) deleteLocked(at location) error {
 		file.Close() // only this frees the space
 	}
 	v.recordFreed(freed)
-	if err == nil {
-		v.deletes.done(at.key, pending)
-	}
 	return err
 }
 

@@ -100,9 +100,6 @@ func (v *VolumeDir) LookupIf(key, aux string, size int64, wanted func() bool) (*
 			return b, nil
 		}
 		b.Release()
-		if v.deletes.Overflowed() {
-			return nil, v.root.Check(errors.New("too many invalidations could not be carried out"))
-		}
 	}
 }
 
@@ -127,7 +124,7 @@ func (v *VolumeDir) findOpen(key string, want header) (*Blob, error) {
 func (v *VolumeDir) addOpen(b *Blob) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.deletes.get(b.location.key) != nil || v.deletes.Overflowed() {
+	if v.deletes.get(b.location.key) != nil {
 		return false
 	}
 	v.open[b.location.key] = b

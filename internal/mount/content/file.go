@@ -104,7 +104,7 @@ func (f *File) CountHit(n int) { inner.Of(f.cookie()).Counters().HitBytes.Add(in
 func (f *File) Adopt(version Version) {
 	// In this order, no fetch for the new version can use a handle on the old.
 	f.upstream.change(version, false)
-	inner.Must(f.cookie().Invalidate(version.Aux(), version.Size))
+	inner.Must(inner.Of(f.cookie()).Supersede(version.Aux(), version.Size))
 }
 
 // Forget drops the bytes that were fetched but could not be stored.

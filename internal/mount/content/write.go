@@ -31,7 +31,7 @@ func (f *File) Update(version Version) {
 // nothing is stored.
 func (f *File) Lose(size int64) {
 	f.upstream.lose(size)
-	inner.Must(f.cookie().Invalidate([]byte(rand.Text()), size))
+	inner.Must(inner.Of(f.cookie()).Supersede([]byte(rand.Text()), size))
 }
 
 func (u *upstream) lose(size int64) {

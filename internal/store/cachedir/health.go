@@ -17,7 +17,7 @@ const (
 	StallLimit = 3 * time.Second
 	// StoreLimit is the same for a write that nobody waits for.
 	StoreLimit = 15 * time.Second
-	// SlowLimit is the same for work that includes syncs.
+	// SlowLimit is the same for one sync, and for long work.
 	SlowLimit = time.Minute
 )
 
@@ -64,7 +64,32 @@ func (r *Root) Check(err error) error {
 // Guard runs work on the disk for a caller that must not hang with it. If work
 // outlasts limit or the root's service, Guard returns ErrOutOfService and
 // leaves work running; abandoned, if not nil, then runs when work returns.
+//
+// Time in which a sync is under way does not count, since work may wait behind that, or be
+// it. Each sync has SlowLimit instead.
 func (r *Root) Guard(limit time.Duration, work func() error, abandoned func()) error {
+	start := time.Now()
+	before, _ := r.Top.Syncing()
+	return r.guard(limit, work, abandoned, func() (time.Duration, error) {
+		total, oldest := r.Top.Syncing()
+		if oldest >= SlowLimit {
+			return 0, fmt.Errorf("%w after %v", ErrStalled, SlowLimit)
+		} else if left := limit - (time.Since(start) - (total - before)); left > 0 {
+			return min(max(left, StallLimit/10), SlowLimit-oldest), nil
+		}
+		return 0, fmt.Errorf("%w after %v", ErrStalled, limit)
+	})
+}
+
+// GuardRead is Guard for a reader, who waits StallLimit whatever the reason.
+func (r *Root) GuardRead(work func() error, abandoned func()) error {
+	return r.guard(StallLimit, work, abandoned, func() (time.Duration, error) {
+		return 0, fmt.Errorf("%w after %v", ErrStalled, StallLimit)
+	})
+}
+
+// guard asks extend for more time whenever that has run out.
+func (r *Root) guard(limit time.Duration, work func() error, abandoned func(), extend func() (time.Duration, error)) error {
 	var claimed atomic.Bool // by whichever side is first to know the outcome
 	result := make(chan error, 1)
 	r.Tasks.Go(func() {
@@ -80,12 +105,18 @@ func (r *Root) Guard(limit time.Duration, work func() error, abandoned func()) e
 	})
 	timer := time.NewTimer(limit)
 	defer timer.Stop()
-	select {
-	case err := <-result:
-		return err
-	case <-timer.C:
-		r.Fail(fmt.Errorf("%w after %v", ErrStalled, limit))
-	case <-r.ended:
+	for r.Healthy() {
+		select {
+		case err := <-result:
+			return err
+		case <-timer.C:
+			if more, err := extend(); err != nil {
+				r.Fail(err)
+			} else {
+				timer.Reset(more)
+			}
+		case <-r.ended:
+		}
 	}
 	if claimed.CompareAndSwap(false, true) {
 		return errAbandoned

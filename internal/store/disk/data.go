@@ -3,7 +3,6 @@ package disk
 import (
 	"errors"
 	"io"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -104,31 +103,4 @@ func (f *File) seek(off int64, whence int, atEnd int64) (pos int64, err error) {
 		return err
 	})
 	return pos, err
-}
-
-// StartSync starts writing dirty pages out, so that the syncs of a batch
-// overlap. It is only a hint: Sync reports the errors.
-func (f *File) StartSync() {
-	_ = f.call("writeback", "", func(fd int) error { return unix.SyncFileRange(fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE) })
-}
-
-// SyncData makes the content durable.
-func (f *File) SyncData() error { return f.call("fdatasync", "", unix.Fdatasync) }
-
-// Sync makes the content, the attributes and a folder's names durable.
-func (f *File) Sync() error { return f.call("fsync", "", unix.Fsync) }
-
-// CommitBtrfs ends the transaction of f's filesystem, after which statfs shows what has been
-// synced or deleted. Unlike syncfs, it leaves other programs' dirty data alone.
-func (f *File) CommitBtrfs() error {
-	const startSync, waitSync = 0x80089418, 0x40089416
-	return f.call("commit", "", func(fd int) error {
-		var transaction uint64
-		for _, request := range []uintptr{startSync, waitSync} {
-			if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), request, uintptr(unsafe.Pointer(&transaction))); errno != 0 {
-				return errno
-			}
-		}
-		return nil
-	})
 }

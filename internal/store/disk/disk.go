@@ -33,18 +33,24 @@ func (f Fault) before(op, path string) error {
 // A File is an open file or folder. It may be closed while other calls on it
 // still run: the descriptor outlives them.
 type File struct {
-	file  *os.File
-	raw   syscall.RawConn
-	fault Fault // passes on to what is opened beneath; nil except in tests
+	file *os.File
+	raw  syscall.RawConn
+	tree
 }
 
-func newFile(fd int, path string, fault Fault) (*File, error) {
+// A tree is what passes on from a root to all that is opened beneath it.
+type tree struct {
+	fault Fault // nil except in tests
+	syncs *syncLog
+}
+
+func newFile(fd int, path string, t tree) (*File, error) {
 	file := os.NewFile(uintptr(fd), path)
 	raw, err := file.SyscallConn()
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
-	return &File{file, raw, fault}, nil
+	return &File{file, raw, t}, nil
 }
 
 // Path returns the path that f was opened by.

@@ -60,7 +60,7 @@ func OpenRootWith(path string, create bool, fault Fault) (*File, error) {
 	if err != nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
 	}
-	return newFile(fd, path, fault)
+	return newFile(fd, path, tree{fault, new(syncLog)})
 }
 
 // Open opens name beneath f. It never waits on a FIFO, and reading the result
@@ -85,7 +85,7 @@ func (f *File) Open(name string, flags int) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newFile(fd, f.join(name), f.fault)
+	return newFile(fd, f.join(name), f.tree)
 }
 
 // OpenDir opens the folder name beneath f.
