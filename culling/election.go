@@ -1,9 +1,11 @@
 package culling
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -16,8 +18,10 @@ import (
 )
 
 // The keeper holds a lock on one byte of a file in the root, and a daemon on a second
-// byte too. The other candidates stay connected to the keeper's socket, so they cost
-// nothing while it lives and learn at once when it dies.
+// byte too. The other candidates stay connected to the keeper's socket, so they learn at
+// once when it dies, and ping it. Nothing can take the lock from a keeper that is stopped,
+// so they delete the file instead, and elect on a new one. Two that cull at once do no harm,
+// and the old keeper steps down when it sees that its file has gone.
 
 const (
 	// yieldRequest asks a client that is the keeper to make way for a daemon.
@@ -25,6 +29,10 @@ const (
 	// The pause between elections, while there is no socket to wait on.
 	firstPause = 5 * time.Millisecond
 	lastPause  = time.Second
+	// A keeper counts as stopped once it has left a ping unanswered for pingPatience, or had no socket for socketPatience.
+	pingEvery      = 500 * time.Millisecond
+	pingPatience   = 2 * time.Second
+	socketPatience = 5 * time.Second
 )
 
 var errOtherDaemon = fmt.Errorf("another daemon keeps it: %w", unix.EBUSY)
@@ -66,48 +74,96 @@ func (k *Keeper) elect(ctx context.Context, r *cachedir.Root) error {
 	if err := r.GiveToOwner(layout.KeeperLock); err != nil {
 		return err
 	}
-	take := lockAsClient
-	if k.daemon {
-		take = lockAsDaemon
-	}
-	won, err := take(ctx, r, lock)
-	if err != nil {
+	if won, err := k.awaitTurn(ctx, r, lock); !won {
 		return err
-	} else if won {
-		_ = lock.SetXattr(layout.TagXattr, []byte(k.tag())) // for status; a full disk may refuse it
-		return k.serve(ctx, r)
 	}
-	k.report(nil)
-	if conn, err := control.Dial(r.Top, layout.KeeperSocket); err == nil {
-		conn.Wait(ctx)
-		_ = conn.Close()
-	}
-	return nil
+	_ = lock.SetXattr(layout.TagXattr, []byte(k.tag())) // for status; a full disk may refuse it
+	return k.serve(ctx, r, lock)
 }
 
-func lockAsClient(_ context.Context, _ *cachedir.Root, lock *disk.File) (bool, error) {
-	if daemon, err := lock.ByteLocked(layout.DaemonByte); daemon || err != nil {
-		return false, err
+// awaitTurn takes the keeper's lock. It reports false if the election is to start over.
+func (k *Keeper) awaitTurn(ctx context.Context, r *cachedir.Root, lock *disk.File) (bool, error) {
+	var unseen time.Duration // for how long the keeper has had no socket
+	for pause := firstPause; !isDeleted(lock); pause = min(2*pause, pingEvery) {
+		won, err := k.tryLock(lock)
+		rival := errors.Is(err, errOtherDaemon)
+		if won || err != nil && !rival {
+			return won, err
+		} else if !k.daemon {
+			k.report(nil)
+		}
+		switch pid, err := k.attend(ctx, r, rival); {
+		case errors.Is(err, errOtherDaemon):
+			return false, err
+		case errors.Is(err, control.ErrStopped), errors.Is(err, control.ErrNobody) && unseen >= socketPatience:
+			return false, depose(r, lock, pid)
+		case errors.Is(err, control.ErrNobody):
+			unseen += pause
+		case err == nil:
+			unseen, pause = 0, firstPause
+		}
+		if tasks.Wait(ctx.Done(), pause) {
+			break
+		}
+	}
+	return false, nil
+}
+
+func isDeleted(lock *disk.File) bool {
+	info, err := lock.Stat()
+	return err == nil && !info.Linked
+}
+
+func (k *Keeper) tryLock(lock *disk.File) (bool, error) {
+	if !k.daemon {
+		if daemon, err := lock.ByteLocked(layout.DaemonByte); daemon || err != nil {
+			return false, err
+		}
+	} else if got, err := lock.TryLockByte(layout.DaemonByte); !got {
+		return false, cmp.Or(err, errOtherDaemon)
 	}
 	return lock.TryLockByte(layout.KeeperByte)
 }
 
-func lockAsDaemon(ctx context.Context, r *cachedir.Root, lock *disk.File) (bool, error) {
-	if got, err := lock.TryLockByte(layout.DaemonByte); err != nil {
-		return false, err
-	} else if !got {
-		return false, errOtherDaemon
+// attend pings the keeper until that hangs up, and returns its PID. A daemon instead asks it
+// to make way, or gives up if it is a rival.
+func (k *Keeper) attend(ctx context.Context, r *cachedir.Root, rival bool) (pid int, _ error) {
+	conn, err := control.Dial(r.Top, layout.KeeperSocket)
+	if err != nil {
+		return 0, err
 	}
-	for pause := firstPause; ; pause = min(2*pause, lastPause) {
-		if got, err := lock.TryLockByte(layout.KeeperByte); got || err != nil {
-			return got, err
-		}
-		if conn, err := control.Dial(r.Top, layout.KeeperSocket); err == nil {
-			_, _ = conn.Ask(ctx, yieldRequest) // the lock tells whether it did
-			_ = conn.Close()
-		}
-		if tasks.Wait(ctx.Done(), pause) {
-			return false, ctx.Err()
+	defer func() { _ = conn.Close() }()
+	pid = conn.PID()
+	if err := conn.Ping(ctx, pingPatience); err != nil {
+		return pid, err
+	} else if rival {
+		return pid, errOtherDaemon
+	} else if k.daemon {
+		ctx, cancel := context.WithTimeout(ctx, pingPatience)
+		defer cancel()
+		_, _ = conn.Ask(ctx, yieldRequest) // the lock tells whether it did
+		return pid, nil
+	}
+	for err == nil {
+		conn.Wait(ctx, pingEvery)
+		err = conn.Ping(ctx, pingPatience)
+	}
+	if errors.Is(err, control.ErrStopped) {
+		return pid, err
+	}
+	return pid, nil
+}
+
+// depose ends the term of a keeper that is stopped.
+func depose(r *cachedir.Root, lock *disk.File, pid int) error {
+	if isDeleted(lock) { // another candidate was first
+		return nil
+	}
+	r.Log.Warn("the cache's keeper does not answer, and is replaced", "dir", r.Dir, "pid", pid)
+	for _, name := range []string{layout.KeeperSocket, layout.KeeperLock} {
+		if err := r.Top.Unlink(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
 		}
 	}
+	return nil
 }

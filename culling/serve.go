@@ -12,10 +12,11 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
-// serve does the keeper's work, until ctx ends or a daemon asks for the role.
-func (k *Keeper) serve(ctx context.Context, r *cachedir.Root) (err error) {
+// serve does the keeper's work, until ctx ends, a daemon asks for the role, or it is deposed.
+func (k *Keeper) serve(ctx context.Context, r *cachedir.Root, lock *disk.File) (err error) {
 	ctx, yield := context.WithCancel(ctx)
 	defer yield()
 	b, err := newUserBackend(r, k.stateChanged)
@@ -56,6 +57,13 @@ func (k *Keeper) serve(ctx context.Context, r *cachedir.Root) (err error) {
 	if err != nil && !disk.IsFull(err) { // a full disk needs culling all the more
 		return err
 	}
+	r.Tasks.Go(func() {
+		for !tasks.Wait(ctx.Done(), tick) {
+			if isDeleted(lock) || server != nil && server.Displaced() {
+				yield()
+			}
+		}
+	})
 	k.report(nil)
 	c := culler{
 		backend: b, blobs: b, history: b.history.load(), cache: r.Cache, graveyard: r.Graveyard, log: r.Log, progress: &k.progress,

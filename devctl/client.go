@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"strings"
+	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
@@ -87,13 +88,14 @@ func (c *Client) Wait(ctx context.Context) error { return c.transport.wait(ctx) 
 func (c *Client) Close() error { return c.transport.Close() }
 
 // Dial connects to the keeper of the cache at root. That cache is bound, and
-// changes to its limits apply at once.
+// changes to its limits apply at once. If the keeper is stopped, Dial waits for another
+// process to replace it, and fails after three seconds.
 func Dial(root string) (*Client, error) {
 	dir, err := disk.OpenRoot(root, false)
 	var conn *control.Conn
 	if err == nil {
 		defer dir.Close()
-		conn, err = control.Dial(dir, layout.KeeperSocket)
+		conn, err = dialKeeper(dir)
 	}
 	if errors.Is(err, control.ErrNobody) || errors.Is(err, fs.ErrNotExist) {
 		err = ErrNoKeeper
@@ -102,6 +104,28 @@ func Dial(root string) (*Client, error) {
 		return nil, fmt.Errorf("cache dir %s: %w", root, err)
 	}
 	return &Client{socket{conn}}, nil
+}
+
+// dialKeeper returns a connection to a keeper that runs.
+func dialKeeper(dir *disk.File) (*control.Conn, error) {
+	const tries, patience = 11, 250 * time.Millisecond
+	var stopped error
+	for range tries {
+		conn, err := control.Dial(dir, layout.KeeperSocket)
+		if err == nil {
+			if err = conn.Ping(context.Background(), patience); err == nil {
+				return conn, nil
+			}
+			stopped = fmt.Errorf("its keeper is PID %d: %w", conn.PID(), err)
+			_ = conn.Close()
+		} else if stopped == nil {
+			return nil, err
+		}
+		if !errors.Is(err, control.ErrStopped) { // it is being replaced
+			time.Sleep(patience)
+		}
+	}
+	return nil, stopped
 }
 
 type socket struct{ *control.Conn }

@@ -7,6 +7,7 @@ package control
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,10 +16,12 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 // maxRequest bounds a line. It leaves room for a batch of paths.
@@ -33,8 +36,14 @@ type Error struct {
 func (e Error) Error() string { return e.Reason }
 func (e Error) Unwrap() error { return e.Errno }
 
-// ErrNobody means that no process listens.
-var ErrNobody = errors.New("nobody listens")
+// Reasons for which there is no answer.
+var (
+	ErrNobody  = errors.New("nobody listens")
+	ErrStopped = errors.New("it does not answer, and may be stopped")
+)
+
+// pingRequest is answered without the handler, so only a process that does not run is slow to.
+const pingRequest = "ping"
 
 // at calls fn with a path to name that fits a socket address, however long the
 // path of dir is.
@@ -58,6 +67,8 @@ func Dial(dir *disk.File, name string) (*Conn, error) {
 	})
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ECONNREFUSED) {
 		return nil, ErrNobody
+	} else if errors.Is(err, unix.EAGAIN) { // its backlog is full
+		return nil, ErrStopped
 	} else if errno, ok := errors.AsType[unix.Errno](err); ok {
 		return nil, &fs.PathError{Op: "connect", Path: dir.Path() + "/" + name, Err: errno}
 	} else if err != nil {
@@ -102,10 +113,32 @@ func (c *Conn) Ask(ctx context.Context, line string) (string, error) {
 	return "", Error{unix.Errno(errno), reason}
 }
 
-// Wait returns when the other end hangs up, or ctx ends.
-func (c *Conn) Wait(ctx context.Context) {
+// Ping returns nil if the other process runs. After ErrStopped, c is of no more use.
+func (c *Conn) Ping(ctx context.Context, patience time.Duration) error {
+	const step = 50 * time.Millisecond
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	go func() {
+		for range patience / step { // in steps, so that time in which we were stopped ourselves does not count
+			if tasks.Wait(ctx.Done(), step) {
+				return
+			}
+		}
+		cancel(ErrStopped)
+	}()
+	_, err := c.Ask(ctx, pingRequest)
+	if _, refused := errors.AsType[Error](err); err == nil || refused { // as it is by an older release
+		return nil
+	}
+	return cmp.Or(context.Cause(ctx), err)
+}
+
+// Wait returns when the other end hangs up, ctx ends or limit has passed.
+func (c *Conn) Wait(ctx context.Context, limit time.Duration) {
 	defer context.AfterFunc(ctx, func() { _ = c.conn.Close() })()
-	_, _ = c.reader.ReadByte() // nothing is ever sent unasked
+	_ = c.conn.SetReadDeadline(time.Now().Add(limit)) // it fails only once closed
+	_, _ = c.reader.ReadByte()                        // nothing is ever sent unasked
+	_ = c.conn.SetReadDeadline(time.Time{})
 }
 
 // PID returns the process at the other end, or 0 if that cannot be seen.

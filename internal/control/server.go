@@ -25,7 +25,9 @@ type Handler func(ctx context.Context, line string) (string, error)
 
 // A Server is the answering end.
 type Server struct {
-	unlink   func()
+	dir      *disk.File // nil for an abstract socket
+	name     string
+	socket   disk.Info
 	listener net.Listener
 	stop     context.CancelFunc
 	running  sync.WaitGroup
@@ -41,10 +43,21 @@ func Serve(dir *disk.File, name string, owner uint32, handle Handler) (s *Server
 		s, err = listen(path, owner, handle)
 		return err
 	})
-	if err == nil {
-		s.unlink = func() { _ = dir.Unlink(name) } // the next server removes it if this fails
+	if err != nil {
+		return nil, err
 	}
-	return s, err
+	s.dir, s.name = dir, name
+	if s.socket, err = dir.StatName(name); err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
+}
+
+// Displaced reports whether the socket's name has been removed, or taken by another.
+func (s *Server) Displaced() bool {
+	now, err := s.dir.StatName(s.name)
+	return errors.Is(err, fs.ErrNotExist) || err == nil && !now.SameFile(s.socket)
 }
 
 // ServeAbstract is Serve on a socket that has no place in a filesystem.
@@ -64,7 +77,7 @@ func listen(address string, owner uint32, handle Handler) (*Server, error) {
 		l.SetUnlinkOnClose(false) // by then its path may lead elsewhere
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	s := &Server{unlink: func() {}, listener: listener, stop: stop}
+	s := &Server{listener: listener, stop: stop}
 	s.running.Go(func() {
 		for ctx.Err() == nil {
 			conn, err := listener.Accept()
@@ -104,19 +117,25 @@ func converse(ctx context.Context, conn net.Conn, handle Handler) {
 		}
 	}()
 	for line := range lines {
-		result, err := handle(ctx, line)
-		answer := strings.TrimSpace("ok " + result)
-		if err != nil {
-			errno, ok := errors.AsType[unix.Errno](err)
-			if !ok {
-				errno = unix.EIO
-			}
-			answer = fmt.Sprintf("error %d %s", errno, logging.Printable(err.Error()))
-		}
-		if _, err := fmt.Fprintln(conn, answer); err != nil {
+		if _, err := fmt.Fprintln(conn, answer(ctx, line, handle)); err != nil {
 			cancel()
 		}
 	}
+}
+
+func answer(ctx context.Context, line string, handle Handler) string {
+	if line == pingRequest {
+		return "ok"
+	}
+	result, err := handle(ctx, line)
+	if err == nil {
+		return strings.TrimSpace("ok " + result)
+	}
+	errno, ok := errors.AsType[unix.Errno](err)
+	if !ok {
+		errno = unix.EIO
+	}
+	return fmt.Sprintf("error %d %s", errno, logging.Printable(err.Error()))
 }
 
 // hungUp tells a peer that has gone from one that has only finished sending.
@@ -127,7 +146,9 @@ func hungUp(conn net.Conn) bool {
 
 // Unlisten removes the socket, and hangs up on all.
 func (s *Server) Unlisten() {
-	s.unlink()
+	if s.dir != nil && !s.Displaced() {
+		_ = s.dir.Unlink(s.name) // the next server removes it if this fails
+	}
 	s.stop()
 	_ = s.listener.Close()
 }
