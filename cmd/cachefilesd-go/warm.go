@@ -16,35 +16,47 @@ import (
 
 // pathCommand completes a command that acts on paths inside mounts.
 func pathCommand(cmd *cobra.Command, run func(ctx context.Context, targets []admin.Target) error) *cobra.Command {
-	var from string
-	cmd.Flags().StringVar(&from, "from", "", "read more paths from `FILE`, or - for stdin: one a line, or NUL-separated")
-	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
-		if from == "" && len(paths) == 0 {
-			return argCount(1, -1)(cmd, paths)
-		}
-		listed, err := readList(from)
-		if err != nil {
-			return usagef("--from: %w", err)
-		}
-		mounts, err := admin.NewMounts()
-		if err != nil {
-			return err
-		}
-		defer mounts.Close()
-		targets, err := mounts.FindAll(cmd.Context(), append(paths, listed...))
-		if err != nil {
-			return err
-		}
-		return run(cmd.Context(), targets)
-	}
+	paths := addPaths(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error { return onTargets(cmd.Context(), paths, args, run) }
 	return cmd
 }
 
+// A pathList returns a command's arguments, and the paths that its --from lists.
+type pathList func(args []string) ([]string, error)
+
+func addPaths(cmd *cobra.Command) pathList {
+	from := cmd.Flags().String("from", "", "read more paths from `FILE`, or - for stdin: one a line, or NUL-separated")
+	return func(args []string) ([]string, error) {
+		if *from == "" {
+			return args, argCount(1, -1)(cmd, args)
+		}
+		listed, err := readList(*from)
+		if err != nil {
+			return nil, usagef("--from: %w", err)
+		}
+		return append(args, listed...), nil
+	}
+}
+
+func onTargets(ctx context.Context, list pathList, args []string, run func(context.Context, []admin.Target) error) error {
+	paths, err := list(args)
+	if err != nil {
+		return err
+	}
+	mounts, err := admin.NewMounts()
+	if err != nil {
+		return err
+	}
+	defer mounts.Close()
+	targets, err := mounts.FindAll(ctx, paths)
+	if err != nil {
+		return err
+	}
+	return run(ctx, targets)
+}
+
 func readList(name string) ([]string, error) {
-	switch name {
-	case "":
-		return nil, nil
-	case "-":
+	if name == "-" {
 		return admin.ReadList(os.Stdin)
 	}
 	f, err := os.Open(name)
@@ -67,24 +79,6 @@ It skips what is cached, so after Ctrl-C the same command goes on where it stopp
 	}, func(ctx context.Context, targets []admin.Target) error { return warm(ctx, targets, force, false) })
 	cmd.Flags().BoolVar(&force, "force", false, "go on even if it cannot all fit")
 	return cmd
-}
-
-func pinCommand() *cobra.Command {
-	return pathCommand(&cobra.Command{
-		Use:   "pin PATH...",
-		Short: "Fetch files or trees, and exempt them from culling",
-		Long: `Exempts each PATH, and all that is or comes to be under it, from culling, and warms
-it. A pin lasts across restarts. One that cannot fit is refused.`,
-		Example: "  cachefilesd-go pin /models/llama",
-	}, func(ctx context.Context, targets []admin.Target) error { return warm(ctx, targets, false, true) })
-}
-
-func unpinCommand() *cobra.Command {
-	return pathCommand(&cobra.Command{
-		Use: "unpin PATH...", Short: "End the pins at and under paths", Example: "  cachefilesd-go unpin /models/llama",
-	}, func(ctx context.Context, targets []admin.Target) error {
-		return admin.Apply(ctx, admin.OpUnpin, targets)
-	})
 }
 
 func evictCommand() *cobra.Command {

@@ -18,6 +18,9 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 )
 
+// ErrNoMount is what is wrong with a path outside our mounts.
+var ErrNoMount = errors.New("in no cachefilesd-go mount")
+
 // A Mount is a running mount, as a tool sees it. It is safe for concurrent use.
 type Mount struct {
 	Status Status
@@ -110,7 +113,7 @@ func (ms *Mounts) find(ctx context.Context, name string) (Target, error) {
 		}
 	}
 	if name == "" || holder == nil || holder.FSType != mountpoint.FSType {
-		return Target{}, fmt.Errorf("%q is in no cachefilesd-go mount; name it by way of the mountpoint, not the source", name)
+		return Target{}, fmt.Errorf("%q is %w; name it by way of the mountpoint, not the source", name, ErrNoMount)
 	}
 	m, err := ms.reach(ctx, holder)
 	inside := filepath.Join(holder.Root, strings.TrimPrefix(resolved, holder.Mountpoint)) // Root matters for a bind mount

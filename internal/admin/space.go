@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"path/filepath"
 	"sync/atomic"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
@@ -34,18 +33,13 @@ func Allocated(ctx context.Context, top *disk.File, onlyPinned bool) (int64, err
 
 // pinnedIn returns the bytes that are pinned in the cache in dir.
 func pinnedIn(ctx context.Context, dir string) (int64, error) {
+	if pins, err := ListPins(dir); len(pins) == 0 {
+		return 0, err // spares the scan
+	}
 	top, err := cachedir.OpenExisting(dir)
 	if err != nil {
 		return 0, err
 	}
 	defer top.Close()
-	var lists []string
-	err = top.Control(func(fd int) (err error) {
-		lists, err = filepath.Glob(disk.ProcPath(fd) + "/" + layout.CacheDir + "/*/" + layout.PinList)
-		return err
-	})
-	if len(lists) == 0 {
-		return 0, err // spares the scan
-	}
 	return Allocated(ctx, top, true)
 }

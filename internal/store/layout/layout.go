@@ -71,15 +71,18 @@ func FanName(fan int) string { return "@" + hex.EncodeToString([]byte{byte(fan)}
 // VolumeName returns the name of a volume's folder.
 func VolumeName(key string) string { return encode(key, "I", "J", "J+") }
 
+// VolumeKeyOf undoes VolumeName, unless name is no volume's or has the key hashed.
+func VolumeKeyOf(name string) (key string, ok bool) {
+	key = decode(name, "I", "J")
+	return key, key != "" && VolumeName(key) == name
+}
+
 // BlobName returns the name of a blob in its fan folder.
 func BlobName(key string) string { return encode(key, "D", "E", "T") }
 
 // KeyOf undoes BlobName, unless name is no blob's or has the key hashed.
 func KeyOf(name string) (key string, ok bool) {
-	if key, ok = strings.CutPrefix(name, "D"); !ok && strings.HasPrefix(name, "E") {
-		raw, _ := base64.RawURLEncoding.DecodeString(name[1:]) // the check below catches a failure
-		key = string(raw)
-	}
+	key = decode(name, "D", "E")
 	return key, key != "" && BlobName(key) == name
 }
 
@@ -119,6 +122,15 @@ func encode(key, plain, encoded, hashed string) string {
 	}
 	sum := sha256.Sum256([]byte(key))
 	return hashed + hex.EncodeToString(sum[:])
+}
+
+// decode returns the key that name stands for, if it stands for any.
+func decode(name, plain, encoded string) string {
+	if rest, ok := strings.CutPrefix(name, encoded); ok {
+		raw, _ := base64.RawURLEncoding.DecodeString(rest)
+		return string(raw)
+	}
+	return strings.TrimPrefix(name, plain)
 }
 
 // PinList is the file in a volume's folder that lists its pinned paths.
