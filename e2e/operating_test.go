@@ -1,12 +1,14 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -15,6 +17,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
 )
@@ -135,4 +138,40 @@ func TestInstall(t *testing.T) {
 		if mount -t fuse.cachefilesd-go /no/such share; then exit 1; fi
 		while cachefilesd-go status | grep 'keeper.*PID'; do sleep 0.1; done`))
 	tk.Shell(t, dir, "unshare -m bash -eu script")
+}
+
+func TestEvictInALargeVolumeCostsWhatItNames(t *testing.T) {
+	s := newServer(t, spyfs.Options{})
+	files := map[string]string{}
+	for _, name := range []string{"d/a", "d/sub/b", "single", "deleted/c", "kept"} {
+		files[name] = s.put(name, 1000)
+	}
+	m := tk.NewMount(t, s.Dir, "--volume", "v")
+	for name, data := range files {
+		m.Reads(name, data)
+	}
+	m.Stop()
+	others := tk.Populate(t, m.CacheDir+"/cache/Iv", 10_000)
+	tk.Check(t, errors.Join(os.Remove(m.CacheDir+"/cachefilesd-go.usage"), os.RemoveAll(s.root+"/deleted")))
+	m.Start()
+	tk.Eventually(t, "the cache is counted", func() bool {
+		space, err := cachedir.Peek(m.CacheDir)
+		return err == nil && space.Named.Files > 10_000
+	})
+	events, err := unix.InotifyInit1(unix.IN_NONBLOCK | unix.IN_CLOEXEC)
+	tk.Check(t, err)
+	defer unix.Close(events)
+	_, err = unix.InotifyAddWatch(events, filepath.Dir(others[0]), unix.IN_ACCESS)
+	tk.Check(t, err)
+	for path, lists := range map[string]bool{"d": false, "single": false, "deleted": true} {
+		tk.MustCLI(t, "evict", m.Path(path))
+		n, _ := unix.Read(events, make([]byte, 4096))
+		tk.Equal(t, "the volume is listed for "+path, n > 0, lists)
+	}
+	tk.Equal(t, "blobs", len(tk.Blobs(t, m.CacheDir)), len(others)+1)
+	s.fetches(0, func() { m.Reads("kept", files["kept"]) })
+	m.Stop()
+	for _, path := range others { // which are no real blobs
+		tk.Check(t, os.Remove(path))
+	}
 }

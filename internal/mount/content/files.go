@@ -48,11 +48,30 @@ func Key(path string) string {
 // data until it is closed.
 func (fs *Files) Retire(path string) { inner.Of(fs.client).Retire(Key(path)) }
 
-// Evict discards what is cached for path, unless the file is open.
-func (fs *Files) Evict(path string) {
-	if open, _ := inner.Of(fs.client).Peek(Key(path), nil, 0); !open {
-		fs.Retire(path)
+// Evict discards what is cached for paths, but for the files that are open.
+func (fs *Files) Evict(paths ...string) error {
+	var keys []string
+	for _, path := range paths {
+		if open, _ := inner.Of(fs.client).Peek(Key(path), nil, 0); !open {
+			keys = append(keys, Key(path))
+		}
 	}
+	return fs.client.Volume().Evict(keys...)
+}
+
+// Count returns about how many files the cache has, in all its volumes, or 0 if it is away.
+func (fs *Files) Count() int64 {
+	r := inner.Of(fs.client.Cache()).Root()
+	if r == nil {
+		return 0
+	}
+	var files atomic.Int64 // the work may outlast us
+	_ = r.GuardRead(func() error {
+		totals, err := r.Ledger.Totals()
+		files.Store(totals.Named.Files)
+		return r.Check(err)
+	}, nil)
+	return files.Load()
 }
 
 // EvictUnder is Evict for all that is at or under path.

@@ -2,7 +2,12 @@ package vfs
 
 import (
 	"context"
+	"errors"
 	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
 // Evict drops all that we and the kernel hold of what is at or under path.
@@ -23,9 +28,7 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 		}
 		n.file.Evict()
 	}
-	if top != nil && !top.IsFolder() {
-		fs.Contents.Evict(path)
-	} else if err := fs.Contents.EvictUnder(path); err != nil {
+	if err := fs.evictContents(ctx, path, top, known); err != nil {
 		return err
 	}
 	for _, at := range known {
@@ -45,6 +48,69 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 		}
 	}
 	return nil
+}
+
+// What it costs to list a folder of the source, and to evict by name, in names listed from the cache.
+const folderCost, fileCost = 2000, 8
+
+// evictContents drops the cached data under path. The cache cannot list a part of itself, so
+// where all of it would take longer, the names come from the source. That leaves to culling the
+// data of files which have gone from there unseen.
+func (fs *FS) evictContents(ctx context.Context, path string, top *nodeAt, known []*nodeAt) error {
+	if top != nil && !top.IsFolder() {
+		return fs.Contents.Evict(path)
+	}
+	w := sourceWalk{budget: fs.Contents.Count()}
+	if path == "" || w.budget < folderCost || w.from(ctx, fs.Source, path) != nil {
+		return fs.Contents.EvictUnder(path)
+	}
+	for _, at := range known {
+		if name := at.Value.path(); name != "" && !at.IsFolder() {
+			w.files = append(w.files, name)
+		}
+	}
+	return fs.Contents.Evict(w.files...)
+}
+
+// A sourceWalk finds the paths of files, as long as its budget lasts.
+type sourceWalk struct {
+	budget int64
+	files  []string
+}
+
+var errOverBudget = errors.New("too much to list")
+
+func (w *sourceWalk) from(ctx context.Context, src source.Source, path string) error {
+	top, err := src.Top(ctx)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = top.Close() }()
+	return w.visit(ctx, top, path)
+}
+
+func (w *sourceWalk) visit(ctx context.Context, top source.Object, path string) error {
+	if w.budget -= folderCost; w.budget < 0 {
+		return errOverBudget
+	}
+	object, err := top.Find(ctx, path)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = object.Close() }()
+	w.files = append(w.files, path)
+	if attr, err := object.Stat(ctx, source.Known); err != nil || !attr.IsDir() {
+		return err
+	}
+	entries, err := object.List(ctx)
+	for i := 0; i < len(entries) && err == nil; i++ {
+		if e := entries[i]; e.Type == unix.S_IFDIR || e.Type == 0 {
+			err = w.visit(ctx, top, source.Join(path, e.Name))
+		} else if w.files, w.budget = append(w.files, source.Join(path, e.Name)), w.budget-fileCost; w.budget < 0 {
+			err = errOverBudget
+		}
+	}
+	return err
 }
 
 // expire ends the kernel's trust in a name. We do not know which names it takes to be
