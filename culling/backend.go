@@ -22,6 +22,7 @@ type need struct {
 
 	// ours says that the objects are our blobs, with pins, stamps and parts. The rest is only for those.
 	ours, adaptive bool
+	overCap        bool // and not only short of room on its filesystem
 	used, capacity int64
 	slack          usage.Amount // the part of excess that lies between the run and cull limits
 	now            int64        // by the cache's clock

@@ -66,14 +66,11 @@ func (k *Keeper) runOn(r *cachedir.Root) {
 
 // elect returns when the winner, this process or another, has ceased to be the keeper.
 func (k *Keeper) elect(ctx context.Context, r *cachedir.Root) error {
-	lock, err := r.Top.Open(layout.KeeperLock, unix.O_RDWR|unix.O_CREAT)
+	lock, err := r.OpenOwn(layout.KeeperLock, unix.O_RDWR|unix.O_CREAT)
 	if err != nil {
 		return err
 	}
 	defer lock.Close()
-	if err := r.GiveToOwner(layout.KeeperLock); err != nil {
-		return err
-	}
 	if won, err := k.awaitTurn(ctx, r, lock); !won {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
@@ -24,36 +25,17 @@ func (c *culler) reap(ctx context.Context) error {
 		}
 	}
 	defer report()
-	var empty func(dir *disk.File, depth int) error
-	empty = func(dir *disk.File, depth int) error {
-		return dir.Each(func(name string) error {
-			c.progress.beat()
-			info, err := dir.StatName(name)
-			switch {
-			case err != nil:
-			case !info.IsDir():
-				err = dir.Unlink(name)
-			case depth < store.MaxDepth:
-				var sub *disk.File
-				if sub, err = dir.OpenDir(name); err == nil {
-					err = errors.Join(empty(sub, depth+1), dir.Rmdir(name))
-					sub.Close()
-				}
-			default:
-				err = unix.ENOTEMPTY
+	return cachedir.Empty(c.graveyard, func(info disk.Info, err error) error {
+		if c.progress.beat(); err == nil {
+			if freed = freed.Plus(usage.Amount{Bytes: info.Allocated, Files: 1}); freed.Files >= reportEvery {
+				report()
 			}
-			if err == nil {
-				if freed = freed.Plus(usage.Amount{Bytes: info.Allocated, Files: 1}); freed.Files >= reportEvery {
-					report()
-				}
-			}
-			if ctx.Err() != nil || isUnremovable(err) {
-				return ctx.Err()
-			}
-			return store.UnlessGone(err)
-		})
-	}
-	return empty(c.graveyard, 0)
+		}
+		if ctx.Err() != nil || isUnremovable(err) {
+			return ctx.Err()
+		}
+		return store.UnlessGone(err)
+	})
 }
 
 // isUnremovable reports whether err is about one object that we cannot remove, and

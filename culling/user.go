@@ -80,7 +80,7 @@ func (b *userBackend) need() (need, error) {
 	return need{
 		culling: b.culling.Load(), slack: space.Excess().Minus(space.Overflow()), excess: space.Excess(), lags: space.Lagging(),
 		released: space.Released, nothingToCull: space.NothingToCull, recount: b.quiet.allowsRecount(space.Totals) || space.NeedsRecount(),
-		ours: true, adaptive: space.Limits.Policy != usage.LRU, used: space.Used(), capacity: space.Capacity(), now: b.root.Ledger.Now(),
+		overCap: space.OverCap(), ours: true, adaptive: space.Limits.Policy != usage.LRU, used: space.Used(), capacity: space.Capacity(), now: b.root.Ledger.Now(),
 		unnamed: space.Reserved.Plus(usage.Amount{Bytes: space.Unnamed}), added: space.Added,
 	}, nil
 }

@@ -113,10 +113,11 @@ func dialKeeper(dir *disk.File) (*control.Conn, error) {
 	for range tries {
 		conn, err := control.Dial(dir, layout.KeeperSocket)
 		if err == nil {
+			pid := conn.PID()
 			if err = conn.Ping(context.Background(), patience); err == nil {
 				return conn, nil
 			}
-			stopped = fmt.Errorf("its keeper is PID %d: %w", conn.PID(), err)
+			stopped = fmt.Errorf("its keeper is PID %d: %w", pid, err)
 			_ = conn.Close()
 		} else if stopped == nil {
 			return nil, err

@@ -45,7 +45,7 @@ func (v *Volume) attach(r *cachedir.Root) (*store.VolumeDir, *attempt, error) {
 	} else if v.root() != r || v.state.Fire(evCreate) != nil {
 		return nil, nil, cachedir.ErrOutOfService
 	}
-	a := &attempt{root: r, started: time.Now(), afterBusy: last != nil && errors.Is(last.err, ErrBusy), done: make(chan struct{})}
+	a := &attempt{root: r, started: time.Now(), afterBusy: last != nil && isTaken(last.err), done: make(chan struct{})}
 	v.attempt = a
 	r.Tasks.Go(func() {
 		if a.afterBusy {

@@ -29,6 +29,9 @@ var errRetry = errors.New("volume folder was replaced")
 func (v *Volume) openFolder(a *attempt) (*disk.File, error) {
 	r := a.root
 	name := layout.VolumeName(v.key)
+	if err := r.Distrust(); err != nil {
+		return nil, err
+	}
 	for try := 0; ; try++ {
 		if err := makeFolders(r, r.Cache, []string{name}); err != nil {
 			return nil, err
@@ -131,6 +134,13 @@ func (v *Volume) bury(r *cachedir.Root) error {
 	return r.Cache.Sync()
 }
 
+func checkOwner(path string, info disk.Info) error {
+	if me := os.Geteuid(); me != 0 && int(info.UID) != me {
+		return fmt.Errorf("%s belongs to user %d; have that user delete it, or chown all of the cache dir: %w", path, info.UID, cachedir.ErrForeign)
+	}
+	return cachedir.CheckTrust(path, info)
+}
+
 // makeFolders makes those of names that parent lacks or has as something else, within the limits.
 func makeFolders(r *cachedir.Root, parent *disk.File, names []string) error {
 	var missing []string
@@ -140,6 +150,9 @@ func makeFolders(r *cachedir.Root, parent *disk.File, names []string) error {
 			if err = errors.Join(parent.Unlink(name), r.Ledger.RequestRecount()); err == nil {
 				err = fs.ErrNotExist
 			}
+		}
+		if err == nil {
+			err = checkOwner(parent.Path()+"/"+name, info)
 		}
 		if errors.Is(err, fs.ErrNotExist) {
 			missing = append(missing, name)

@@ -55,7 +55,9 @@ type Volume struct {
 // diskPatience is how long Acquire waits for a disk that does not answer.
 const diskPatience = 500 * time.Millisecond
 
-// Acquire takes ownership of the volume called key in c, or gives [ErrBusy].
+// Acquire takes ownership of the volume called key in c, or gives [ErrBusy]. It gives
+// [fs.ErrPermission] for a volume that is another user's, and to the superuser for a cache
+// that another user can write.
 //
 // The volume's folder is opened in the background. Acquire stays to see whether another
 // process has it, but not for a disk that is slow to say: after half a second it returns
@@ -68,7 +70,7 @@ func Acquire(c *cache.Cache, key string, coherency []byte) (*Volume, error) {
 		case <-time.After(diskPatience):
 			return v, nil
 		case <-a.done:
-			if !errors.Is(a.err, ErrBusy) {
+			if !isTaken(a.err) {
 				return v, nil
 			}
 			return nil, errors.Join(a.err, v.Relinquish(false))
@@ -90,6 +92,9 @@ func acquire(c *cache.Cache, key string, coherency []byte) (v *Volume, a *attemp
 		return nil, nil, fmt.Errorf("%w: the key has %d bytes and may have 1 to %d; the coherency data has %d and may have up to %d",
 			ErrInvalid, len(key), MaxKey, len(coherency), MaxCoherency)
 	}
+	if r := inner.Of(c).Root(); r != nil && r.Distrust() != nil {
+		return nil, nil, r.Distrust()
+	}
 	v = &Volume{cache: c, key: key, coherency: string(coherency), state: lifecycle.New(), cookies: map[string]cookie{}}
 	v.internalsRef, v.idle.limit = inner.To(internals{v}), min(store.DescriptorLimit()/8, 1024)
 	inner.Of(c).AddVolume(internals{v})
@@ -105,6 +110,9 @@ func (v *Volume) Wait(ctx context.Context) error {
 	_, err := v.awaitDir(ctx)
 	return v.named(err)
 }
+
+// isTaken reports whether err says that the volume is another process's, or another user's.
+func isTaken(err error) bool { return errors.Is(err, ErrBusy) || errors.Is(err, cachedir.ErrForeign) }
 
 // named puts the volume's key on an error.
 func (v *Volume) named(err error) error {
@@ -185,7 +193,7 @@ func (v *Volume) relinquish(end ending) (err error) {
 		err = errors.Join(err, cachedir.ErrStalled)
 	}
 	// What another owner keeps is its own affair.
-	if err == nil && !end.discard && v.deletes.Pending() && !errors.Is(away, ErrBusy) && !v.neverBound() {
+	if err == nil && !end.discard && v.deletes.Pending() && !isTaken(away) && !v.neverBound() {
 		err = fmt.Errorf("objects that were invalidated may still be on disk: %w", cmp.Or(away, cachedir.ErrOutOfService))
 	}
 	return v.named(errors.Join(err, v.fire(evRelinquished)))

@@ -43,9 +43,10 @@ func (p location) companion() string { return p.folder() + "/" + layout.Companio
 
 // A Blob is one version of one object. It has no file until something is stored.
 type Blob struct {
-	volume  *VolumeDir
-	change  sync.Mutex // serialises changes to the file
-	account account
+	volume   *VolumeDir
+	change   sync.Mutex // serialises changes to the file
+	account  account
+	readOnly bool // it is in a lower layer of overlayfs
 
 	refs   int  // guarded by volume.mu
 	queued bool // guarded by volume.mu; the commit queue holds one of refs
@@ -196,7 +197,7 @@ func (b *Blob) close() {
 	b.mu.Lock()
 	file, watch, key, stamp := b.file, b.watch, b.location.key, b.recency.stamp
 	b.mu.Unlock()
-	if watch.Close(); r.Healthy() {
+	if watch.Close(); r.Healthy() && !b.readOnly {
 		info, err := file.Stat()
 		if err == nil && info.Linked && needsStamp(info, stamp, r.Ledger.ScannedAt()) {
 			err = file.SetTimes(time.Unix(0, int64(stamp)), time.Time{})

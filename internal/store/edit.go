@@ -30,6 +30,9 @@ func (b *Blob) MarkDirty() error {
 }
 
 func (b *Blob) markDirty() error {
+	if b.readOnly {
+		return cachedir.ErrLowerLayer
+	}
 	b.mu.Lock()
 	b.header.dirty = true
 	b.edits++
@@ -207,6 +210,9 @@ func (b *Blob) Update(aux string) {
 // keys must be invalidated.
 func (b *Blob) Rename(key string) error {
 	v, to := b.volume, locate(key)
+	if b.readOnly {
+		return cachedir.ErrLowerLayer
+	}
 	b.change.Lock()
 	defer b.change.Unlock()
 	b.mu.Lock()

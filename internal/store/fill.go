@@ -15,6 +15,14 @@ import (
 // withSpace runs write under b.change, with room reserved for size more bytes.
 func (b *Blob) withSpace(size int64, patience time.Duration, write func() error) error {
 	r := b.volume.root
+	if b.readOnly {
+		b.mu.Lock()
+		mostlyMissing := b.heldLocked() < b.header.size/2
+		if b.mu.Unlock(); mostlyMissing { // a new blob, which can grow, is worth more
+			b.Discard()
+		}
+		return cachedir.ErrLowerLayer
+	}
 	forCommit := b.account.commitCost(r, size)
 	// A block may be begun at either end, and one more go to the extent tree.
 	want := forCommit.Plus(usage.Amount{Bytes: size + 3*r.BlockSize()})

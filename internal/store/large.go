@@ -59,7 +59,7 @@ func (b *Blob) mayDisplace(capacity int64) bool {
 
 func (v *VolumeDir) noteIfLargeLocked(b *Blob) {
 	b.mu.Lock()
-	large := b.heldLocked() >= minLarge && b.granules.stored() < granulesIn(b.header.size)
+	large := !b.readOnly && b.heldLocked() >= minLarge && b.granules.stored() < granulesIn(b.header.size)
 	b.mu.Unlock()
 	if !large {
 		delete(v.large.blobs, b)

@@ -44,7 +44,7 @@ func (v *VolumeDir) writeList(name string, list []byte) error {
 		v.recordFreed(freed)
 		return errors.Join(err, v.folder.Sync())
 	}
-	file, err := v.folder.Temp(".")
+	file, err := v.root.NewOwn(v.folder)
 	if err != nil {
 		return err
 	}

@@ -114,7 +114,9 @@ func (v *VolumeDir) openVersion(at location, want header, flags int) (*disk.File
 		return nil, info, want, err
 	}
 	h, err := readHeader(file, info)
-	if err == nil {
+	if err == nil && cachedir.CheckTrust("", info) != nil {
+		err = missError(cachedir.MissRecord)
+	} else if err == nil {
 		err = h.matches(want)
 	}
 	if err != nil {
@@ -126,12 +128,19 @@ func (v *VolumeDir) openVersion(at location, want header, flags int) (*disk.File
 
 // load opens the blob at a place if it is the version that want describes.
 func (v *VolumeDir) load(at location, want header) (*Blob, error) {
-	file, info, h, err := v.openVersion(at, want, unix.O_RDWR)
+	flags := unix.O_RDWR
+	if v.root.HasLayers() {
+		if info, err := v.folder.StatName(at.path()); err == nil && v.root.InLowerLayer(info) {
+			flags = unix.O_RDONLY
+		}
+	}
+	file, info, h, err := v.openVersion(at, want, flags)
 	if err != nil {
 		return nil, err
 	}
 	b, err := v.blobIn(file, info, at, h)
 	if err == nil {
+		b.readOnly = flags == unix.O_RDONLY
 		err = b.distrustHoles()
 	}
 	if err != nil {

@@ -16,7 +16,7 @@ const commitDelay = 2 * time.Second
 func (v *VolumeDir) enqueue(b *Blob) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.noteIfLargeLocked(b); b.queued || v.closed {
+	if v.noteIfLargeLocked(b); b.queued || v.closed || b.readOnly {
 		return
 	}
 	b.queued = true

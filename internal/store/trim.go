@@ -41,6 +41,9 @@ var ErrNotTrimmed = errors.New("no part of it can be kept")
 // Trim frees about so many bytes at the end of the blob name in dir, and returns how many
 // it has. It is for a process that need not own the volume, and has the only lock on the blob.
 func Trim(r *cachedir.Root, dir *disk.File, name string, info disk.Info, bytes int64) (freed int64, _ error) {
+	if r.InLowerLayer(info) {
+		return 0, ErrNotTrimmed
+	}
 	file, err := dir.Open(name, unix.O_RDWR)
 	if err != nil {
 		return 0, err

@@ -9,17 +9,14 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 )
 
-const (
-	// walkers is how many folders are read at once, to keep a cold disk busy.
-	walkers = 4
-	// MaxDepth bounds how deep folders are followed. It is far more than any cache has.
-	MaxDepth = 32
-)
+// walkers is how many folders are read at once, to keep a cold disk busy.
+const walkers = 4
 
 // A FoundVolume is a folder directly under cache/.
 type FoundVolume struct {
@@ -122,7 +119,7 @@ func (w *walk) entry(dir *disk.File, name string, in *FoundFolder, depth int) er
 	switch {
 	case err != nil:
 		return UnlessGone(err)
-	case info.IsDir() && layout.IsFolderName(name) && depth < MaxDepth:
+	case info.IsDir() && layout.IsFolderName(name) && depth < cachedir.MaxDepth:
 		w.count(info)
 		return w.descend(dir, name, &FoundFolder{in.Path + "/" + name, in.Volume}, depth+1)
 	}

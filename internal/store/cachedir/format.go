@@ -130,7 +130,7 @@ func ReadOwn(top *disk.File, name string, limit int64) ([]byte, error) {
 
 // WriteOwn replaces one of our small files in the top folder, in one step.
 func (r *Root) WriteOwn(name string, content []byte, durable bool) error {
-	file, err := r.Top.Temp(".")
+	file, err := r.NewOwn(r.Top)
 	if err != nil {
 		return err
 	}
@@ -142,7 +142,7 @@ func (r *Root) WriteOwn(name string, content []byte, durable bool) error {
 		return err
 	}
 	if err := r.Top.Link(file, name); !errors.Is(err, fs.ErrExist) {
-		return errors.Join(err, r.GiveToOwner(name))
+		return err
 	}
 	spare := fmt.Sprintf("%snew-%016x", layout.OwnPrefix, rand.Uint64())
 	if err := r.Top.Link(file, spare); err != nil {
@@ -151,7 +151,7 @@ func (r *Root) WriteOwn(name string, content []byte, durable bool) error {
 	if err := r.Top.Rename(spare, r.Top, name); err != nil {
 		return errors.Join(err, r.Top.Unlink(spare))
 	}
-	return r.GiveToOwner(name)
+	return nil
 }
 
 // probe tries everything that a blob needs of the filesystem.
@@ -161,7 +161,7 @@ func (r *Root) probe() error {
 		return err
 	}
 	r.blockSize = max(blockSize(st), 4096)
-	r.lateCount = st.Type == unix.BTRFS_SUPER_MAGIC
+	r.lateCount, r.overlay = st.Type == unix.BTRFS_SUPER_MAGIC, st.Type == unix.OVERLAYFS_SUPER_MAGIC
 
 	file, err := r.Top.Temp(".")
 	if errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.EISDIR) || st.Type == unix.PROC_SUPER_MAGIC {

@@ -26,6 +26,7 @@ var (
 	ErrOutOfService = errors.New("cache is out of service")
 	ErrWithdrawn    = errors.New("cache was withdrawn")
 	ErrStalled      = errors.New("cache disk does not answer")
+	ErrLowerLayer   = errors.New("object is in a read-only layer")
 )
 
 // Healthy reports whether the root is still in service.
@@ -50,6 +51,7 @@ func (r *Root) Fail(cause error) {
 func (r *Root) Check(err error) error {
 	switch {
 	case err == nil, errors.Is(err, ErrNoSpace), errors.Is(err, ErrOutOfService), errors.Is(err, disk.ErrHeld):
+	case errors.Is(err, ErrForeign), errors.Is(err, ErrLowerLayer):
 	case errors.Is(err, fs.ErrClosed): // a volume was relinquished beside the work
 	case disk.IsFull(err):
 		r.Wake()

@@ -2,7 +2,6 @@
 package cachedir
 
 import (
-	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
@@ -46,10 +45,13 @@ type Root struct {
 	Tasks   tasks.Group
 	Watcher disk.Watcher
 
-	owner     disk.Info // of Top
-	blockSize int64
-	lateCount bool
-	wake      *disk.File
+	owner      disk.Info // of Top
+	blockSize  int64
+	lateCount  bool
+	overlay    bool
+	upperSince int64 // when the upper layer was first used; see InLowerLayer
+	distrust   error // see Distrust
+	wake       *disk.File
 
 	ended chan struct{}
 	end   sync.Once
@@ -101,14 +103,36 @@ func (r *Root) open() (err error) {
 	if err := r.Top.Mkfifo(layout.WakeFIFO); err != nil {
 		return err
 	}
-	if r.wake, err = r.Top.Open(layout.WakeFIFO, unix.O_RDWR); err != nil {
+	if r.wake, err = r.OpenOwn(layout.WakeFIFO, unix.O_RDWR); err != nil {
 		return err
 	}
-	if r.Ledger, err = usage.Join(r.Top, r.Limits, r.Rank); err != nil {
-		return err
-	}
-	return errors.Join(r.GiveToOwner(layout.WakeFIFO), r.GiveToOwner(layout.LedgerFile))
+	return r.join()
 }
+
+// join enters the ledger.
+func (r *Root) join() error {
+	ledger, err := r.OpenOwn(layout.LedgerFile, unix.O_RDWR|unix.O_CREAT)
+	if err != nil {
+		return err
+	}
+	defer ledger.Close()
+	if r.overlay { // to open it for writing has copied it up, if no process before us has
+		if r.upperSince, err = ledger.Birth(); err != nil {
+			return err
+		}
+	}
+	if err = r.checkTrust(ledger); err == nil {
+		r.Ledger, err = usage.Join(r.Top, r.Limits, r.Rank)
+	}
+	return err
+}
+
+// InLowerLayer reports whether the file that info describes is in a read-only layer of
+// overlayfs. To change it in any way would copy all of it, and to delete it frees nothing.
+func (r *Root) InLowerLayer(info disk.Info) bool { return r.HasLayers() && info.Ctime < r.upperSince }
+
+// HasLayers reports whether any file may be in a lower layer.
+func (r *Root) HasLayers() bool { return r.upperSince > 0 }
 
 // ownFolder makes and opens cache/ or graveyard/.
 func (r *Root) ownFolder(name string) (*disk.File, error) {
@@ -133,18 +157,6 @@ func (r *Root) ownFolder(name string) (*disk.File, error) {
 	}
 	return dir, nil
 }
-
-// GiveToOwner gives one of our entries in the root to the root's owner, so that a
-// daemon run by the superuser does not lock that user's mounts out.
-func (r *Root) GiveToOwner(name string) error {
-	if os.Geteuid() != 0 || r.owner.UID == 0 {
-		return nil
-	}
-	return r.Top.Chown(name, r.owner.UID, r.owner.GID)
-}
-
-// Owner returns the user that the root belongs to.
-func (r *Root) Owner() uint32 { return r.owner.UID }
 
 // Close ends the service, waits for the tasks and closes the root. It blocks
 // for as long as the disk does.

@@ -123,6 +123,12 @@ func (s Space) Excess() usage.Amount {
 	return s.over(s.Wanted, s.Limits.Blocks.Run, s.Limits.Files.Run, CapRun)
 }
 
+// OverCap reports whether the cap alone would give an Excess.
+func (s Space) OverCap() bool {
+	s.Blocks, s.Files = Gauge{}, Gauge{}
+	return s.Excess() != usage.Amount{}
+}
+
 // Capacity returns about how much the cache can hold without being culled.
 func (s Space) Capacity() int64 {
 	capacity := int64(math.MaxInt64)

@@ -43,6 +43,16 @@ func (f *File) StatName(name string) (Info, error) {
 	}, err
 }
 
+// Birth returns when f was made, in nanoseconds since 1970, or 0 if its filesystem does not say.
+func (f *File) Birth() (int64, error) {
+	var st unix.Statx_t
+	err := f.call("stat", "", func(fd int) error { return unix.Statx(fd, "", unix.AT_EMPTY_PATH, unix.STATX_BTIME, &st) })
+	if st.Mask&unix.STATX_BTIME == 0 {
+		return 0, err
+	}
+	return st.Btime.Sec*int64(time.Second) + int64(st.Btime.Nsec), err
+}
+
 // Statfs describes f's filesystem.
 func (f *File) Statfs() (st unix.Statfs_t, err error) {
 	err = f.call("statfs", "", func(fd int) error { return unix.Fstatfs(fd, &st) })
@@ -74,4 +84,14 @@ func (f *File) Xattr(name string) (value []byte, err error) {
 // SetXattr sets an extended attribute.
 func (f *File) SetXattr(name string, value []byte) error {
 	return f.call("setxattr", "", func(int) error { return errors.Unwrap(xattr.FSet(f.file, name, value)) })
+}
+
+// RemoveXattr removes an extended attribute, if it is there.
+func (f *File) RemoveXattr(name string) error {
+	return f.call("removexattr", "", func(fd int) error {
+		if err := unix.Fremovexattr(fd, name); !errors.Is(err, unix.ENODATA) {
+			return err
+		}
+		return nil
+	})
 }

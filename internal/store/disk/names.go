@@ -70,7 +70,9 @@ func (f *File) Open(name string, flags int) (*File, error) {
 		Flags:   uint64(flags | unix.O_CLOEXEC | unix.O_NONBLOCK | unix.O_NOATIME),
 		Resolve: confined,
 	}
-	if flags&unix.O_CREAT != 0 || flags&unix.O_TMPFILE == unix.O_TMPFILE {
+	if flags&unix.O_PATH != 0 {
+		how.Flags &^= unix.O_NONBLOCK | unix.O_NOATIME
+	} else if flags&unix.O_CREAT != 0 || flags&unix.O_TMPFILE == unix.O_TMPFILE {
 		how.Mode = fileMode
 	}
 	var fd int
@@ -146,11 +148,9 @@ func (f *File) Rmdir(name string) error {
 	return f.callAt("rmdir", name, func(dir int, base string) error { return unix.Unlinkat(dir, base, unix.AT_REMOVEDIR) })
 }
 
-// Chown gives name to uid and gid.
-func (f *File) Chown(name string, uid, gid uint32) error {
-	return f.callAt("chown", name, func(dir int, base string) error {
-		return unix.Fchownat(dir, base, int(uid), int(gid), unix.AT_SYMLINK_NOFOLLOW)
-	})
+// Chown gives f, which may be open with O_PATH, to uid and gid.
+func (f *File) Chown(uid, gid uint32) error {
+	return f.call("chown", "", func(fd int) error { return unix.Fchownat(fd, "", int(uid), int(gid), unix.AT_EMPTY_PATH) })
 }
 
 // Each calls fn with each name in the folder f, until fn returns an error. It

@@ -28,7 +28,6 @@ func TestNoCallFollowsALinkOutOfTheRoot(t *testing.T) {
 		for _, err := range []error{
 			statErr, mkdirErr, openErr, root.Mkfifo(way + "new"), root.Link(temp, way+"new"), root.Unlink(way + "file"),
 			root.Rmdir(way + "folder"), root.Rename(way+"file", root, "new"), root.Rename("own", root, way+"new"),
-			root.Chown(way+"file", uint32(os.Getuid()), uint32(os.Getgid())),
 		} {
 			tk.Is(t, err, want)
 		}
