@@ -17,7 +17,8 @@
 //	c.Write(p, off)   // or Resize
 //	c.Update(aux)     // the server's aux data after the last write
 //
-// No method fails because of the cache's disk, and none waits on it for more
-// than a few seconds: trouble there turns into misses. Errors are for misuse.
+// Trouble with the cache's disk turns into misses. No method waits on it for more
+// than a few seconds, or a minute where it has to sync. Errors are for misuse, but for
+// an [Cookie.Invalidate] that a later run could not tell from none.
 // All methods are safe for concurrent use.
 package cookie

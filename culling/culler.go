@@ -157,11 +157,12 @@ func (c *culler) cull(ctx context.Context, n need) (_ need, err error) {
 			n, err = c.needAfter(ctx, n, freed)
 			continue
 		}
-		if beforeScan != nil && c.isHeldBack(n) {
+		switch {
+		case beforeScan != nil && c.isHeldBack(n):
 			return c.holdBack(n, *beforeScan)
-		} else if changed {
+		case changed:
 			after = nil
-		} else if beforeScan != nil && after == nil {
+		case beforeScan != nil && after == nil:
 			return n, c.giveUp(*beforeScan)
 		}
 		if after == nil {

@@ -35,7 +35,7 @@ func inImage(t *testing.T, whole, part *rig.File) (_ *rig.Rig, upper string) {
 	if file, err := os.OpenFile(dir+"/merged", unix.O_TMPFILE|os.O_RDWR, 0o600); err != nil {
 		tk.Lacking(t, "O_TMPFILE on overlayfs (Linux 6.10)")
 	} else {
-		file.Close()
+		tk.Check(t, file.Close())
 	}
 	return rig.On(t, cache.Config{Dir: dir + "/merged/root", Limits: rig.Lenient}, "vol"), dir + "/upper/root"
 }

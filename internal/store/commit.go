@@ -80,11 +80,12 @@ func (v *VolumeDir) commitQueued(only func(*Blob) bool, hashTime time.Duration) 
 
 	var failure error
 	for _, d := range drafts {
-		if errors.Is(d.err, ErrSuperseded) {
+		switch {
+		case errors.Is(d.err, ErrSuperseded):
 			d.giveBack()
-		} else if errors.Is(d.err, cachedir.ErrOutOfService) {
+		case errors.Is(d.err, cachedir.ErrOutOfService):
 			failure = d.err // what the last commit has recorded still holds
-		} else if d.err != nil {
+		case d.err != nil:
 			// A failed sync marks the pages clean, so a second one would lie.
 			_ = v.root.Check(d.err)
 			d.blob.Discard()

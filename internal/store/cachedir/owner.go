@@ -1,6 +1,7 @@
 package cachedir
 
 import (
+	"cmp"
 	"fmt"
 	"io/fs"
 	"os"
@@ -84,9 +85,7 @@ func (r *Root) checkTrust(ledger *disk.File) error {
 				info.Mode &^= unix.S_IWGRP
 			}
 		}
-		if r.distrust = CheckTrust(file.Path(), info); r.distrust != nil {
-			break
-		}
+		r.distrust = cmp.Or(r.distrust, CheckTrust(file.Path(), info))
 	}
 	return nil
 }
