@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
@@ -26,7 +27,7 @@ func (c *Cookie) Invalidate(aux []byte, size int64) error {
 			return inner.Of(c.volume).DeleteDurably(key)
 		}
 		c.delete(key, true)
-		return nil
+		return c.volumeEnded()
 	})
 }
 
@@ -46,7 +47,7 @@ func (c *Cookie) invalidate(aux []byte, size int64, remove func(key string, same
 	c.leaveLocked(evInvalidate)
 	c.version = version{aux: string(aux), size: size}
 	c.generation++
-	c.settled = make(chan struct{})
+	c.settled, c.retryAt = make(chan struct{}), time.Now().Add(retryAfter)
 	c.mu.Unlock()
 
 	inner.Of(c.volume).Counters().Miss(cachedir.MissInvalidated)
@@ -63,6 +64,14 @@ func (c *Cookie) invalidate(aux []byte, size int64, remove func(key string, same
 	}
 	c.leaveLocked(evInvalidated)
 	return err
+}
+
+// volumeEnded returns an ErrState if the volume can no longer delete anything.
+func (c *Cookie) volumeEnded() error {
+	if inner.Of(c.volume).Ended() {
+		return fmt.Errorf("its volume was relinquished: %w", ErrState)
+	}
+	return nil
 }
 
 // delete deletes the blob of key, which has been invalidated. If the disk is away, the volume remembers to.

@@ -47,7 +47,7 @@ type Cookie struct {
 	// settled is closed when the look-up or invalidation under way ends. It also
 	// tells that look-up from one that was given up on.
 	settled chan struct{}
-	retryAt time.Time // while Failed
+	retryAt time.Time // while Failed; while Invalidating, when readers stop waiting
 }
 
 // A version is what tells one content of a file from another.
@@ -176,7 +176,8 @@ func (c *Cookie) settleLocked() {
 }
 
 // Relinquish ends the cookie, which must not be in use. Its data stays in the
-// cache unless retire is true, as it should be for a file that was deleted.
+// cache unless retire is true, as it should be for a file that was deleted. Once the
+// volume is relinquished, that gives [ErrState], and ends the cookie even so.
 func (c *Cookie) Relinquish(retire bool) error {
 	c.changing.Lock()
 	defer c.changing.Unlock()
@@ -186,10 +187,10 @@ func (c *Cookie) Relinquish(retire bool) error {
 		c.mu.Unlock()
 		return fmt.Errorf("relinquish %q: %w", key, err)
 	}
-	retire = retire || c.version.dirty
+	dirty := c.version.dirty
 	c.leaveLocked(evRelinquish)
 	c.mu.Unlock()
-	if retire {
+	if retire || dirty {
 		inner.Of(c.volume).Invalidate(key)
 		c.delete(key, false)
 	}
@@ -197,5 +198,8 @@ func (c *Cookie) Relinquish(retire bool) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.state.Must(evDrop)
+	if err := c.volumeEnded(); retire && err != nil {
+		return fmt.Errorf("retire %q: its data may still be on disk: %w", key, err)
+	}
 	return nil
 }

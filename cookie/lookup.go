@@ -110,9 +110,17 @@ func (c *Cookie) awaitLocked(ctx context.Context) error {
 			c.leaveLocked(evWithdraw)
 			return nil
 		}
+		var impatient <-chan time.Time
+		if c.state.State() == Invalidating { // which may wait for a sync
+			if time.Now().After(c.retryAt) {
+				return nil
+			}
+			impatient = time.After(time.Until(c.retryAt))
+		}
 		c.mu.Unlock()
 		select {
 		case <-settled:
+		case <-impatient:
 		case <-ended:
 		case <-ctx.Done():
 		}

@@ -105,3 +105,35 @@ func TestASlowSyncIsNoOutage(t *testing.T) {
 		})
 	}
 }
+
+func TestAReaderDoesNotWaitForTheSyncOfAnInvalidation(t *testing.T) {
+	r, f := rig.Faulty(t), rig.NewFile("f", 100)
+	c := r.Acquire(f)
+	reader, syncing, read := r.Open(c, f.Fetch), make(chan struct{}), make(chan struct{})
+	hold := sync.OnceFunc(func() {
+		close(syncing)
+		<-read
+	})
+	r.Inject(func(op, _ string) error {
+		if op == "fsync" {
+			hold()
+		}
+		return nil
+	})
+	invalidated := make(chan error)
+	go func() { invalidated <- c.Invalidate(f.Aux(), f.Size()) }()
+	<-syncing
+	r.Check(reader, f, 0, 100)
+	close(read)
+	tk.Check(t, <-invalidated)
+	tk.Equal(t, "log", r.Log(), "")
+}
+
+func TestAnInvalidationAfterTheVolumeHasGoneIsRefused(t *testing.T) {
+	r, f := rig.New(t), rig.NewFile("f", 100)
+	c := r.Acquire(f)
+	r.Restart()
+	tk.Is(t, c.Invalidate([]byte("other"), 1), cookie.ErrState)
+	tk.Is(t, c.Relinquish(true), cookie.ErrState)
+	tk.Equal(t, "state", c.State(), cookie.Dropped)
+}

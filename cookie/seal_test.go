@@ -3,6 +3,7 @@ package cookie_test
 import (
 	"errors"
 	"os"
+	"strings"
 	"sync"
 	"testing"
 
@@ -95,4 +96,43 @@ func TestAnEditIsSeenWhileOurChangeIsUnderWay(t *testing.T) {
 	_, err := tk.Open(t, r.OnlyBlob(), os.O_WRONLY).WriteAt([]byte("edited"), 3*g) // and it stays open
 	tk.Check(t, err)
 	r.Check(reader, f, 3*g, g)
+}
+
+func TestAnEditOfALocalWriteIsNotHashedIn(t *testing.T) {
+	r, f := rig.New(t), rig.NewFile("f", 4*rig.Granule)
+	r.Misses(f)
+	r.Restart()
+	c := r.Acquire(f)
+	f.Write([]byte("ours"), 5)
+	tk.Check(t, errors.Join(c.Use(), c.PrepareWrite(), c.Write([]byte("ours"), 5), c.Update(f.Aux())))
+	editor := tk.Open(t, r.OnlyBlob(), os.O_WRONLY)
+	_, err := editor.WriteAt([]byte("edited"), 1000)
+	tk.Check(t, errors.Join(err, editor.Close(), r.Cache.Sync(), c.Unuse(), c.Relinquish(false)))
+	r.Restart()
+	tk.Equal(t, "bytes fetched", r.Read(f), rig.Granule)
+}
+
+func TestAnEditorWhoCameBeforeTheWatchIsSeenAtItsClose(t *testing.T) {
+	const g = rig.Granule
+	for _, then := range []string{"a read", "a fill", "nothing"} {
+		r, f := rig.Faulty(t), rig.NewFile("f", 40*g)
+		reader := r.Open(r.Acquire(f), f.Fetch)
+		r.Check(reader, f, 3*g, 1)
+		tk.Check(t, errors.Join(reader.Flush(t.Context()), r.Cache.Sync()))
+		editor := tk.Open(t, r.OnlyBlob(), os.O_WRONLY)
+		stop := r.Inject(func(op, path string) (err error) {
+			if op == "write" && strings.Contains(path, "/@") {
+				_, err = editor.WriteAt([]byte("edited"), 3*g)
+			}
+			return err
+		})
+		r.Check(reader, f, 20*g, 1)
+		tk.Check(t, errors.Join(reader.Flush(t.Context()), r.Cache.Sync(), editor.Close()))
+		if stop(); then != "nothing" {
+			r.Check(reader, f, map[string]int{"a read": 3 * g, "a fill": 30 * g}[then], 10)
+		}
+		tk.Check(t, reader.Close())
+		r.Restart()
+		r.Read(f)
+	}
 }

@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/culling"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
@@ -151,4 +153,21 @@ func TestAPinCountsFromTheMomentItIsMade(t *testing.T) {
 	shrink(20<<20, "acef")
 	tk.Check(t, r.Volume.Unpin("a"))
 	shrink(8<<20, "c")
+}
+
+// A mapping in passthrough outlives the descriptor, and so the lock.
+func TestABlobThatIsMappedIsNeverCutDown(t *testing.T) {
+	r, f := withPolicy(t, 0, ""), rig.NewFile("model", 40<<20)
+	r.Misses(f)
+	r.Restart()
+	blob := tk.Open(t, r.OnlyBlob(), os.O_RDONLY)
+	pages, err := unix.Mmap(int(blob.Fd()), 0, 40<<20, unix.PROT_READ, unix.MAP_SHARED)
+	tk.Check(t, errors.Join(err, blob.Close()))
+	defer unix.Munmap(pages)
+	keep(t, r)
+	limits := rig.Lenient
+	limits.MaxSize = 32 << 20
+	tk.Check(t, r.Cache.SetLimits(limits))
+	tk.Eventually(t, "the cap holds", func() bool { return tk.Allocated(t, r.Config.Dir) < limits.MaxSize })
+	tk.SameBytes(t, "the mapping", pages, f.Data())
 }

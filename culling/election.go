@@ -94,8 +94,12 @@ func (k *Keeper) awaitTurn(ctx context.Context, r *cachedir.Root, lock *disk.Fil
 			return false, err
 		case errors.Is(err, control.ErrStopped), errors.Is(err, control.ErrNobody) && unseen >= socketPatience:
 			return false, depose(r, lock, pid)
-		case errors.Is(err, control.ErrNobody):
+		case errors.Is(err, control.ErrNobody) && (pause < pingEvery || hasRoomForAName(r)):
 			unseen += pause
+		case errors.Is(err, control.ErrNobody) && rival:
+			return false, errOtherDaemon
+		case errors.Is(err, control.ErrNobody):
+			unseen = 0
 		case err == nil:
 			unseen, pause = 0, firstPause
 		}
@@ -104,6 +108,14 @@ func (k *Keeper) awaitTurn(ctx context.Context, r *cachedir.Root, lock *disk.Fil
 		}
 	}
 	return false, nil
+}
+
+// hasRoomForAName reports whether the keeper could have made its socket.
+func hasRoomForAName(r *cachedir.Root) bool {
+	const name = layout.OwnPrefix + "probe"
+	err := r.Top.Mkfifo(name)
+	_ = r.Top.Unlink(name) // another candidate may have been first
+	return !disk.IsFull(err)
 }
 
 func isDeleted(lock *disk.File) bool {

@@ -42,7 +42,7 @@ func (c *culler) reap(ctx context.Context) error {
 // says nothing of the disk.
 func isUnremovable(err error) bool {
 	return errors.Is(err, unix.ENOTEMPTY) || errors.Is(err, unix.EBUSY) || errors.Is(err, unix.EPERM) ||
-		errors.Is(err, unix.ESTALE)
+		errors.Is(err, unix.ESTALE) || errors.Is(err, disk.ErrHeld)
 }
 
 func (c *culler) hasGraves() bool {

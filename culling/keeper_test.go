@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -89,7 +90,7 @@ func TestChangedLimitsApplyAtOnce(t *testing.T) {
 	after, err := client.State(t.Context())
 	tk.Check(t, err)
 	tk.Equal(t, "brun", after.BRun, before.BRun*10)
-	tk.Eventually(t, "the blob is culled", func() bool { return names(t, r) == "" })
+	tk.Eventually(t, "the blob is cut down", func() bool { return tk.Allocated(t, r.Config.Dir) < 16<<20 })
 }
 
 func maxSize(t *testing.T, r *rig.Rig) int64 {
@@ -126,4 +127,24 @@ func TestAKeeperFollowsItsCacheThroughAnOutage(t *testing.T) {
 	tk.Eventually(t, "it has given the role up", func() bool { return !k.Active() })
 	restore()
 	tk.Eventually(t, "it is the keeper again", k.Active)
+}
+
+func TestAKeeperWithNoRoomForItsSocketKeepsItsRole(t *testing.T) {
+	tk.Slow(t)
+	tk.NeedRoot(t)
+	t.Parallel()
+	dir := tk.Scratch(t)
+	tk.Check(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=64m,nr_inodes=800,mode=700"))
+	t.Cleanup(func() { tk.Unmount(t, dir) })
+	a, b := capped(t, dir+"/c", 0, "a"), capped(t, dir+"/c", 0, "b")
+	keep(t, a).Stop()
+	for n := 0; os.WriteFile(fmt.Sprint(dir, "/f", n), nil, 0o600) == nil; {
+		n++
+	}
+	first := keep(t, a)
+	keep(t, b)
+	time.Sleep(7 * time.Second) // longer than a keeper may be without a socket
+	tk.Equal(t, "it is replaced", strings.Contains(b.Log(), "replaced") || !first.Active(), false)
+	tk.Shell(t, dir, "rm f*")
+	tk.Eventually(t, "it has its socket", func() bool { _, err := os.Stat(dir + "/c/cachefilesd-go.sock"); return err == nil })
 }

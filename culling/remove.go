@@ -100,8 +100,8 @@ func (b *userBackend) cullIn(dir *disk.File, folder, name string, remove bool) e
 
 // trim frees about so many bytes at the end of a blob.
 func (b *userBackend) trim(dir *disk.File, folder, name string, bytes int64) (freed int64, _ error) {
-	err := b.withUnpinned(dir, folder, name, func(_ *disk.File, info disk.Info) (err error) {
-		freed, err = store.Trim(b.root, dir, name, info, bytes)
+	err := b.withUnpinned(dir, folder, name, func(file *disk.File, info disk.Info) (err error) {
+		freed, err = store.Trim(b.root, dir, file, name, info, bytes)
 		return err
 	})
 	return freed, err

@@ -46,7 +46,7 @@ func (c *culler) makePlan(ctx context.Context, n need, after *age) (volumes []*s
 		c.history.fitTo(n.used)
 	}
 	found, err := c.scan(ctx, true, func(dir *disk.File, in *store.FoundFolder, name string, info disk.Info) error {
-		if c.backend.isAttached(dir, name) || n.ours && (in.Volume.Pins.CoverBlob(dir, name) || !n.overCap && c.blobs.root.InLowerLayer(info)) {
+		if c.backend.isAttached(dir, name) || n.ours && in.Volume.Pins.CoverBlob(dir, name) || c.freesNothing(n, info) {
 			return nil
 		}
 		next := candidate{ageOf(info, n.latest()), info.Allocated, in, name}

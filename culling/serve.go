@@ -40,30 +40,14 @@ func (k *Keeper) serve(ctx context.Context, r *cachedir.Root, lock *disk.File) (
 		return err
 	}
 	defer stopListening()
-	var commands sync.Mutex
-	server, err := control.Serve(r.Top, layout.KeeperSocket, r.Owner(), func(_ context.Context, line string) (string, error) {
-		if line == yieldRequest && !k.daemon {
-			yield()
-			return "", nil
-		}
-		commands.Lock()
-		defer commands.Unlock()
-		return k.answer(b, line)
-	})
-	if err == nil {
-		defer server.Close()
-		err = r.GiveToOwner(layout.KeeperSocket)
-	}
-	if err != nil && !disk.IsFull(err) { // a full disk needs culling all the more
+	server, err := k.listen(b, yield)
+	if err != nil {
 		return err
 	}
-	r.Tasks.Go(func() {
-		for !tasks.Wait(ctx.Done(), tick) {
-			if isDeleted(lock) || server != nil && server.Displaced() {
-				yield()
-			}
-		}
-	})
+	var term sync.WaitGroup
+	term.Go(func() { k.watchRole(ctx, b, lock, server, yield) })
+	defer term.Wait()
+	defer yield()
 	k.report(nil)
 	c := culler{
 		backend: b, blobs: b, history: b.history.load(), cache: r.Cache, graveyard: r.Graveyard, log: r.Log, progress: &k.progress,
@@ -72,6 +56,45 @@ func (k *Keeper) serve(ctx context.Context, r *cachedir.Root, lock *disk.File) (
 	}
 	defer b.history.save(&c.history, true)
 	return c.run(ctx, wake)
+}
+
+// listen serves the socket. It returns nil on a full disk, which needs culling all the more.
+func (k *Keeper) listen(b *userBackend, yield func()) (*control.Server, error) {
+	var commands sync.Mutex
+	server, err := control.Serve(b.root.Top, layout.KeeperSocket, b.root.Owner(), func(_ context.Context, line string) (string, error) {
+		if line == yieldRequest && !k.daemon {
+			yield()
+			return "", nil
+		}
+		commands.Lock()
+		defer commands.Unlock()
+		return k.answer(b, line)
+	})
+	if disk.IsFull(err) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	} else if err := b.root.GiveToOwner(layout.KeeperSocket); err != nil {
+		server.Close()
+		return nil, err
+	}
+	return server, nil
+}
+
+// watchRole yields once the keeper has been deposed, and closes server, which may be nil, when ctx ends.
+func (k *Keeper) watchRole(ctx context.Context, b *userBackend, lock *disk.File, server *control.Server, yield func()) {
+	for !tasks.Wait(ctx.Done(), tick) {
+		var err error
+		if isDeleted(lock) || server != nil && server.Displaced() {
+			yield()
+		} else if err = b.root.Ledger.StayKeeper(); err == nil && server == nil {
+			server, err = k.listen(b, yield)
+		}
+		_ = b.root.Check(err)
+	}
+	if server != nil {
+		server.Close()
+	}
 }
 
 // stateChanged hears that the state line has news.

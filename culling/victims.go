@@ -60,7 +60,7 @@ func (c *culler) cullOne(n need, v victim) (freed usage.Amount, err error) {
 		return freed, store.UnlessGone(err)
 	}
 	err = store.ErrNotTrimmed
-	if v.step == stepSurplus && v.goal.Bytes == 0 {
+	if v.step == stepSurplus && v.goal.Bytes == 0 || c.freesNothing(n, info) {
 		return freed, nil
 	} else if v.step == stepSurplus || keepsAPart(n, v, info) {
 		freed.Bytes, err = c.blobs.trim(dir, v.folder.Path, v.name, v.goal.Bytes)
@@ -77,6 +77,10 @@ func (c *culler) cullOne(n need, v victim) (freed usage.Amount, err error) {
 		return freed, nil
 	}
 	return freed, store.UnlessGone(err)
+}
+
+func (c *culler) freesNothing(n need, info disk.Info) bool {
+	return n.ours && !n.overCap && c.blobs.root.InLowerLayer(info)
 }
 
 func keepsAPart(n need, v victim, info disk.Info) bool {

@@ -205,7 +205,7 @@ func (v *Volume) finish(dir *store.VolumeDir, end ending) error {
 	// The new data vouches for every blob, so all invalidations must be durable before it.
 	if end.coherency != nil && err == nil {
 		if err = dir.SyncDeletes(); err == nil {
-			err = errors.Join(folder.SetXattr(layout.CoherencyXattr, coherencyXattr(*end.coherency)), folder.Sync())
+			err = errors.Join(folder.SetXattr(layout.CoherencyXattr, store.Label(*end.coherency)), folder.Sync())
 		}
 		_ = r.Check(err)
 	}

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
@@ -105,11 +106,9 @@ func (v *Volume) lock(a *attempt, dir *disk.File) error {
 	}
 }
 
-func coherencyXattr(data string) []byte { return []byte("\x00\x00\x00\x00" + data) }
-
 // checkCoherency stamps a new folder, and buries one that holds other data.
 func (v *Volume) checkCoherency(r *cachedir.Root, dir *disk.File) error {
-	want := coherencyXattr(v.coherency)
+	want := store.Label(v.coherency)
 	have, err := dir.Xattr(layout.CoherencyXattr)
 	if err != nil || bytes.Equal(have, want) {
 		return err

@@ -80,7 +80,7 @@ func (v *Volume) Evict(keys ...string) error {
 	}
 	dir, err := v.insistOnDir()
 	if err == nil {
-		err = dir.DeleteAll()
+		err = dir.DeleteAll(keys...)
 	}
 	return v.named(err)
 }

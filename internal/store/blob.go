@@ -197,6 +197,9 @@ func (b *Blob) close() {
 	b.mu.Lock()
 	file, watch, key, stamp := b.file, b.watch, b.location.key, b.recency.stamp
 	b.mu.Unlock()
+	if watch != nil && r.Healthy() && (b.checkWatch(false) != nil || b.hasUnsavedDistrust()) {
+		_ = r.Check(file.SetTimes(time.Time{}, time.Now())) // which breaks the seal for the next to load it
+	}
 	if watch.Close(); r.Healthy() && !b.readOnly {
 		info, err := file.Stat()
 		if err == nil && info.Linked && needsStamp(info, stamp, r.Ledger.ScannedAt()) {

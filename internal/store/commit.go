@@ -210,9 +210,15 @@ func (b *Blob) hashGranule(i int64, edits uint64) error {
 		return b.readFailed(err)
 	}
 	hash := xxhash.Sum64(content.Bytes)
+	if err := b.checkSeal(); err != nil && !errors.Is(err, ErrMiss) {
+		return b.volume.root.Check(err)
+	}
+	_ = b.checkWatch(true) // the hash would vouch for whatever an editor has written
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.granules.set(i, granule{hash, good})
+	if b.granules.get(i).status == edited { // and not cut off or distrusted since
+		b.granules.set(i, granule{hash, good})
+	}
 	return nil
 }
 

@@ -232,7 +232,7 @@ func (b *Blob) Rename(key string) error {
 	if !v.rekey(b, to) {
 		return ErrSuperseded
 	}
-	if !b.account.isNamed() {
+	if v.enqueue(b); !b.account.isNamed() {
 		return nil
 	}
 	// Until the next commit the record names the old key, which makes it a miss.
@@ -241,7 +241,6 @@ func (b *Blob) Rename(key string) error {
 	if err == nil {
 		err = v.countGrowth(to, func() error { return v.folder.Rename(from.path(), v.folder, to.path()) })
 	}
-	v.enqueue(b)
 	return v.root.Check(err)
 }
 

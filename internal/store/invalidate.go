@@ -59,10 +59,11 @@ func (v *VolumeDir) Delete(key string, durable bool) error {
 	return v.root.Check(err)
 }
 
-// DeleteAll deletes the blobs of all keys that were invalidated, durably.
-func (v *VolumeDir) DeleteAll() (err error) {
+// DeleteAll deletes the blobs of all keys that were invalidated, durably. That holds for those of
+// keys too, which a look-up may have deleted first.
+func (v *VolumeDir) DeleteAll(keys ...string) (err error) {
 	touched := map[int]bool{} // fans
-	for _, key := range v.deletes.list() {
+	for _, key := range append(v.deletes.list(), keys...) {
 		if touched[layout.FanOf(key)], err = true, v.Delete(key, false); err != nil {
 			break
 		}

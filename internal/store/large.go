@@ -167,6 +167,8 @@ func (b *Blob) cutDown(bytes int64, yield bool) error {
 	file, err := b.writable()
 	if err != nil {
 		return err
+	} else if alone, err := file.IsAlone(); !alone && err == nil { // it may have been mapped while it was complete
+		return nil
 	}
 	b.mu.Lock()
 	cut := b.dropTailLocked(bytes)

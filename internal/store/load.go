@@ -129,7 +129,7 @@ func (v *VolumeDir) openVersion(at location, want header, flags int) (*disk.File
 // load opens the blob at a place if it is the version that want describes.
 func (v *VolumeDir) load(at location, want header) (*Blob, error) {
 	flags := unix.O_RDWR
-	if v.root.HasLayers() {
+	if v.root.IsOverlay() {
 		if info, err := v.folder.StatName(at.path()); err == nil && v.root.InLowerLayer(info) {
 			flags = unix.O_RDONLY
 		}

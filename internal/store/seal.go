@@ -35,6 +35,12 @@ func (b *Blob) distrustLocked() {
 	b.changes++
 }
 
+func (b *Blob) hasUnsavedDistrust() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.granules.unsaved.distrusted
+}
+
 // checkSeal returns an ErrMiss if something else has changed the file.
 func (b *Blob) checkSeal() error {
 	for {
@@ -42,14 +48,16 @@ func (b *Blob) checkSeal() error {
 		file, want, changes := b.file, b.seal, b.changes
 		b.mu.Unlock()
 		if want == (seal{}) {
-			return b.checkWatch()
+			return b.checkWatch(true)
 		}
 		info, err := file.Stat()
 		if err == nil && !info.Linked {
 			b.Discard() // it was deleted under us, so let another take the name
 		}
-		if err != nil || sealOf(info) == want {
+		if err != nil {
 			return err
+		} else if sealOf(info) == want {
+			return b.checkWatch(false)
 		}
 		b.mu.Lock()
 		foreign := b.seal == want && b.changes == changes
@@ -63,16 +71,19 @@ func (b *Blob) checkSeal() error {
 	}
 }
 
-// checkWatch returns an ErrMiss if something else may have written to the file.
-func (b *Blob) checkWatch() error {
+// checkWatch returns an ErrMiss if something else may have written to the file behind a change
+// of ours. changing says that one is under way.
+func (b *Blob) checkWatch(changing bool) error {
 	b.mu.Lock()
 	watch := b.watch
-	b.mu.Unlock()
+	if b.mu.Unlock(); watch == nil {
+		return nil
+	}
 	others := watch.Others()
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	// A local write has no hash yet, and is not given up for what is most likely a reader.
-	if others.Writers <= b.writers && (!others.Open || b.header.dirty) {
+	if others.Writers <= b.writers && (!changing || !others.Open || b.header.dirty) {
 		return nil
 	}
 	b.writers = max(b.writers, others.Writers)
@@ -92,7 +103,7 @@ func (b *Blob) changeFile(fn func() error) error {
 		return err
 	}
 	sealed, failure := b.newSeal()
-	_ = b.checkWatch() // which has dealt with what it finds
+	_ = b.checkWatch(true) // which has dealt with what it finds
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.seal = sealed; failure != nil {
@@ -109,17 +120,16 @@ func (b *Blob) breakSeal() error {
 	b.mu.Unlock()
 	if sealed && watch == nil {
 		watch = b.volume.root.Watcher.Watch(file)
+		before := watch.Others() // what those have written, the seal shows
+		b.mu.Lock()
+		b.watch, b.writers = watch, before.Writers
+		b.mu.Unlock()
 	}
-	before := watch.Others() // what those have written, the seal shows
-	err := b.checkSeal()
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.watch = watch; err != nil && !errors.Is(err, ErrMiss) {
+	if err := b.checkSeal(); err != nil && !errors.Is(err, ErrMiss) {
 		return err
 	}
-	if sealed {
-		b.writers = before.Writers
-	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
 	b.seal = seal{}
 	b.changes++
 	return nil

@@ -39,9 +39,10 @@ func (b *Blob) dropTailLocked(bytes int64) byteRange {
 var ErrNotTrimmed = errors.New("no part of it can be kept")
 
 // Trim frees about so many bytes at the end of the blob name in dir, and returns how many
-// it has. It is for a process that need not own the volume, and has the only lock on the blob.
-func Trim(r *cachedir.Root, dir *disk.File, name string, info disk.Info, bytes int64) (freed int64, _ error) {
-	if r.InLowerLayer(info) {
+// it has. It is for a process that need not own the volume, and has the only lock on the blob, through locked.
+func Trim(r *cachedir.Root, dir, locked *disk.File, name string, info disk.Info, bytes int64) (freed int64, _ error) {
+	// A program that has mapped it in passthrough would read zeros. That one can only be unlinked.
+	if alone, _ := locked.IsAlone(); !alone || r.IsOverlay() {
 		return 0, ErrNotTrimmed
 	}
 	file, err := dir.Open(name, unix.O_RDWR)

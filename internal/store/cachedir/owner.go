@@ -38,7 +38,7 @@ func (r *Root) give(file *disk.File) error {
 	return file.Chown(r.owner.UID, r.owner.GID)
 }
 
-// GiveToOwner is give for a folder or socket in the top folder.
+// GiveToOwner is give for a socket in the top folder.
 func (r *Root) GiveToOwner(name string) error {
 	if !r.isGuest() {
 		return nil

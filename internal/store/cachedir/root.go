@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -119,6 +120,8 @@ func (r *Root) join() error {
 	if r.overlay { // to open it for writing has copied it up, if no process before us has
 		if r.upperSince, err = ledger.Birth(); err != nil {
 			return err
+		} else if r.upperSince > time.Now().UnixNano() { // the clock has been set back, and cannot tell
+			r.upperSince = 0
 		}
 	}
 	if err = r.checkTrust(ledger); err == nil {
@@ -129,18 +132,14 @@ func (r *Root) join() error {
 
 // InLowerLayer reports whether the file that info describes is in a read-only layer of
 // overlayfs. To change it in any way would copy all of it, and to delete it frees nothing.
-func (r *Root) InLowerLayer(info disk.Info) bool { return r.HasLayers() && info.Ctime < r.upperSince }
+func (r *Root) InLowerLayer(info disk.Info) bool { return r.overlay && info.Ctime < r.upperSince }
 
-// HasLayers reports whether any file may be in a lower layer.
-func (r *Root) HasLayers() bool { return r.upperSince > 0 }
+// IsOverlay reports whether the root is on overlayfs.
+func (r *Root) IsOverlay() bool { return r.overlay }
 
 // ownFolder makes and opens cache/ or graveyard/.
 func (r *Root) ownFolder(name string) (*disk.File, error) {
-	made, err := r.Top.Mkdir(name)
-	if made {
-		err = r.GiveToOwner(name)
-	}
-	if err != nil {
+	if _, err := r.Top.Mkdir(name); err != nil {
 		return nil, err
 	}
 	dir, err := r.Top.OpenDir(name)
@@ -148,6 +147,9 @@ func (r *Root) ownFolder(name string) (*disk.File, error) {
 		return nil, err
 	}
 	info, err := dir.Stat()
+	if err == nil && r.isGuest() && info.UID == 0 && dir.Each(func(string) error { return unix.ENOTEMPTY }) == nil {
+		err = r.give(dir)
+	}
 	if me := os.Geteuid(); err == nil && me != 0 && int(info.UID) != me {
 		err = fmt.Errorf("%s/ belongs to user %d; choose a cache dir of your own: %w", name, info.UID, fs.ErrPermission)
 	}

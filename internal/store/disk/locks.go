@@ -42,6 +42,18 @@ func (f *File) TryOwn() (bool, error) {
 	return granted(f.call("lock", "", func(fd int) error { return unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB) }))
 }
 
+// IsAlone reports whether f is the only open of its file, by anyone. Unlike a lock, that
+// shows a mapping too, which outlives its descriptor. On overlayfs it does not.
+func (f *File) IsAlone() (bool, error) {
+	return granted(f.call("lease", "", func(fd int) error {
+		_, err := unix.FcntlInt(uintptr(fd), unix.F_SETLEASE, unix.F_WRLCK)
+		if err == nil {
+			_, _ = unix.FcntlInt(uintptr(fd), unix.F_SETLEASE, unix.F_UNLCK) // it fails only if the lease has been broken
+		}
+		return err
+	}))
+}
+
 // TryLockByte takes an exclusive lock on one byte, if that is free. Like the whole-file
 // locks, it belongs to f and not to the process.
 func (f *File) TryLockByte(off int64) (bool, error) {

@@ -76,14 +76,19 @@ func (f *File) Open(name string, flags int) (*File, error) {
 		how.Mode = fileMode
 	}
 	var fd int
-	err := f.call("open", name, func(dir int) (err error) {
-		fd, err = unix.Openat2(dir, name, &how)
-		if errors.Is(err, unix.EPERM) { // O_NOATIME is for the owner alone
-			how.Flags &^= unix.O_NOATIME
+	opened, err := Poll(sharePatience, func() (bool, error) { // EAGAIN comes of a lease, or of a rename on the way
+		return granted(f.call("open", name, func(dir int) (err error) {
 			fd, err = unix.Openat2(dir, name, &how)
-		}
-		return err
+			if errors.Is(err, unix.EPERM) { // O_NOATIME is for the owner alone
+				how.Flags &^= unix.O_NOATIME
+				fd, err = unix.Openat2(dir, name, &how)
+			}
+			return err
+		}))
 	})
+	if !opened && err == nil {
+		err = f.wrap("open", name, ErrHeld)
+	}
 	if err != nil {
 		return nil, err
 	}

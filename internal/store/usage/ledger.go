@@ -251,6 +251,15 @@ func (l *Ledger) BeginKeeping(culls bool) error {
 	return err
 }
 
+// StayKeeper mends the page after a process that was stopped has written back what it had read.
+func (l *Ledger) StayKeeper() error {
+	_, err := l.update(func(p *page) error {
+		p.keeperSlot = int64(l.self.slot + 1)
+		return nil
+	})
+	return err
+}
+
 // EndKeeping undoes BeginKeeping and SetOverrides.
 func (l *Ledger) EndKeeping() error {
 	return l.setSelf(func() { l.self.keeper, l.self.overrides = false, Overrides{} })
