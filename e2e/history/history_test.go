@@ -17,6 +17,7 @@ import (
 
 	"github.com/anishathalye/porcupine"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
 )
@@ -40,6 +41,11 @@ type sourceFunc func(t *testing.T, store string) (source string, flags []string)
 var sources = map[string]sourceFunc{
 	"folder": func(_ *testing.T, store string) (string, []string) { return store, nil },
 	"delay": func(t *testing.T, store string) (string, []string) {
+		go func() { // the server holds a descriptor for each inode that the kernel knows, so a long run has that forget
+			for !tasks.Wait(t.Context().Done(), 30*time.Second) {
+				_ = os.WriteFile("/proc/sys/vm/drop_caches", []byte("2"), 0)
+			}
+		}()
 		return tk.NewSpy(t, store, spyfs.Options{ByHandle: true, Delay: 200 * time.Microsecond}).Dir, nil
 	},
 	"sftp": func(t *testing.T, store string) (string, []string) {
