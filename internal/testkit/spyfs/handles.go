@@ -18,14 +18,17 @@ type handleNode struct {
 }
 
 // A descriptor is closed once nothing refers to it.
-type descriptor struct{ fd int }
+type descriptor struct {
+	fd int
+	_  *int // or the runtime would pack it with other small objects, and free it only with the last of those
+}
 
 func hold(dir int, name string) (*handleNode, error) {
 	fd, err := unix.Openat(dir, name, unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return nil, err
 	}
-	n := &handleNode{held: &descriptor{fd}}
+	n := &handleNode{held: &descriptor{fd: fd}}
 	runtime.AddCleanup(n.held, func(fd int) { _ = unix.Close(fd) }, fd)
 	return n, nil
 }
