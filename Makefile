@@ -27,11 +27,13 @@ test-all:
 	go test -race -timeout 30m ./...
 
 KERNEL_TREE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cachefilesd-go-test/kernel
+GUEST_IMAGE ?= $(dir $(KERNEL_TREE))guest.img
 
-# Runs the daemon on the real /dev/cachefiles, in Debian's kernel under QEMU.
+# Tests on the real /dev/cachefiles, NFS, Samba and systemd, in Debian under QEMU. GUEST_RUN picks tests of the guest.
 test-kernel:
 	scripts/fetch-kernel $(KERNEL_TREE)
-	KERNEL_TREE=$(KERNEL_TREE) go test -count=1 -tags kernel ./e2e/kernel
+	scripts/build-guest $(KERNEL_TREE) $(GUEST_IMAGE)
+	KERNEL_TREE=$(KERNEL_TREE) GUEST_IMAGE=$(GUEST_IMAGE) go test -count=1 -timeout 30m -tags kernel ./e2e/kernel
 
 # 1,000 kills and 100 power cuts, half of each on ext4 and half on XFS, and
 # each errno from each call on the cache. Then 100,000 checked opens on each kind of source.
@@ -45,7 +47,7 @@ bench:
 	go test -count=1 -timeout 1h -v -tags bench ./bench
 
 lint:
-	go vet -tags kernel,manpages,bench ./...
+	go vet -tags kernel,guest,manpages,bench ./...
 	go run $(GOLANGCI_LINT) run ./...
 	scripts/check-api
 

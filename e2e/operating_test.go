@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -63,16 +62,8 @@ func scrape(t *testing.T, addr string) string {
 	return string(text)
 }
 
-func freeAddr(t *testing.T) string {
-	t.Helper()
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	tk.Check(t, err)
-	defer l.Close()
-	return l.Addr().String()
-}
-
 func TestMetrics(t *testing.T) {
-	src, addr := tk.Scratch(t), freeAddr(t)
+	src, addr := tk.Scratch(t), tk.FreeAddr(t)
 	m := tk.NewMount(t, src, "--metrics-addr", addr, "--max-size=8M")
 	m.Reads("f", put(t, src+"/f", 1000))
 	tk.Contains(t, scrape(t, addr), "\ncachefilesd_fetched_bytes_total 1000\n", "\ncachefilesd_misses_total{reason=\"absent\"} 1\n",
@@ -81,7 +72,7 @@ func TestMetrics(t *testing.T) {
 		"cachefilesd_passthrough_opens_total", "cachefilesd_passthrough ", "cachefilesd_cache_used_bytes")
 	refuses(t, 1, []string{"mount", src, t.TempDir(), "--cache-dir", m.CacheDir, "--metrics-addr", addr}, "address already in use")
 
-	addr = freeAddr(t)
+	addr = tk.FreeAddr(t)
 	startDaemon(t, writeConfig(t, "dir "+m.CacheDir+"\nmetrics_addr "+addr), nil)
 	tk.Contains(t, scrape(t, addr), "\ncachefilesd_keeper 1\n", "\ncachefilesd_culled_objects_total 0\n", "cachefilesd_culled_bytes_total")
 	tk.Contains(t, tk.MustCLI(t, "status", "--cache-dir", m.CacheDir), "the daemon, PID")
@@ -136,7 +127,7 @@ func TestInstall(t *testing.T) {
 		mount -s -n -t fuse.cachefilesd-go -o ro,hard,allow_other $PWD/root2/src share; check # as autofs calls it
 		rm /sbin/mount.fuse.cachefilesd-go; mount $PWD/share; check # by way of mount.fuse
 		if mount -t fuse.cachefilesd-go /no/such share; then exit 1; fi
-		while cachefilesd-go status | grep 'keeper.*PID'; do sleep 0.1; done`))
+		while cachefilesd-go status --cache-dir /var/cache/cachefilesd-go | grep 'keeper.*PID'; do sleep 0.1; done`))
 	tk.Shell(t, dir, "unshare -m bash -eu script")
 }
 

@@ -3,11 +3,8 @@ package e2e
 import (
 	"errors"
 	"fmt"
-	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -24,17 +21,21 @@ import (
 // A remote is a mounted source of any kind, and the ways to upset it.
 type remote struct {
 	*tk.Mount
-	put     func(name string, data []byte) // replaces the file in one step
-	remove  func(name string)
-	setAway func(away bool)
-	sent    func() int64 // bytes, with any protocol's overhead
-	waits   bool         // a reader waits for it to come back
+	put       func(name string, data []byte) // replaces the file in one step
+	remove    func(name string)
+	setAway   func(away bool)
+	sent      func() int64 // bytes, with any protocol's overhead
+	waits     bool         // a reader waits for it to come back
+	store     string       // where the server keeps its files; "" if it is read-only
+	noLinks   bool         // nor modes
+	wholeOnly bool         // it changes no file in place
 }
 
 func onDisk(t *testing.T, store string) remote {
 	t.Helper()
 	var age atomic.Int64
 	return remote{
+		store: store,
 		put: func(name string, data []byte) {
 			next, then := t.TempDir(), time.Now().Add(time.Duration(age.Add(1))*time.Second-time.Hour)
 			next = store + "/." + filepath.Base(next)
@@ -43,12 +44,6 @@ func onDisk(t *testing.T, store string) remote {
 		},
 		remove: func(name string) { tk.Check(t, os.Remove(store+"/"+name)) },
 	}
-}
-
-func s3Mount(t *testing.T, s *fakes3.Server, flags ...string) *tk.Mount {
-	t.Helper()
-	s.Put("top/", nil)
-	return (&tk.Mount{T: t, Source: "s3://bucket/top", Command: fakes3.Command(tk.Binary(t)), Flags: append(flags, "--endpoint", s.URL)}).Start()
 }
 
 var remotes = map[string]func(t *testing.T) remote{
@@ -70,6 +65,25 @@ var remotes = map[string]func(t *testing.T) remote{
 		r.setAway, r.sent, r.waits = sshd.SetCut, sshd.Down.Load, true
 		return r
 	},
+	"proftpd": func(t *testing.T) remote {
+		t.Helper()
+		store := tk.Scratch(t)
+		return jailed(t, store, tk.NewProFTPD(t, store))
+	},
+	"rclone": func(t *testing.T) remote {
+		t.Helper()
+		store := tk.Scratch(t)
+		r := jailed(t, store, tk.NewRcloneSFTP(t, store))
+		r.wholeOnly, r.noLinks = true, true
+		return r
+	},
+	"versitygw": func(t *testing.T) remote {
+		t.Helper()
+		g := fakes3.NewGateway(t, "eu-test-1")
+		return remote{
+			Mount: mountBucket(t, "s3://bucket", g.URL), setAway: g.SetCut, sent: g.Down.Load, waits: true, put: g.Put, remove: g.Delete,
+		}
+	},
 	"s3": func(t *testing.T) remote {
 		t.Helper()
 		s := fakes3.New(t, 0)
@@ -78,6 +92,14 @@ var remotes = map[string]func(t *testing.T) remote{
 			put: func(name string, data []byte) { s.Put("top/"+name, data) }, remove: func(name string) { s.Delete("top/" + name) },
 		}
 	},
+}
+
+// jailed mounts a server whose root is store.
+func jailed(t *testing.T, store string, sshd *tk.SSHD) remote {
+	t.Helper()
+	r := onDisk(t, store)
+	r.Mount, r.setAway, r.sent, r.waits = tk.NewMount(t, "server:/", sshd.Flag()), sshd.SetCut, sshd.Down.Load, true
+	return r
 }
 
 func (r remote) add(name string, size int) string {
@@ -96,10 +118,13 @@ func (r remote) costs(size int, action func()) {
 	}
 }
 
-func TestConformance(t *testing.T) {
+func TestConformance(t *testing.T) { conform(t, remotes) }
+
+func conform(t *testing.T, remotes map[string]func(*testing.T) remote) {
+	t.Helper()
 	for kind, connect := range remotes {
 		for name, story := range map[string]func(*testing.T, remote){
-			"tree": readsATree, "changes": seesChanges, "versions": neverMixesVersions, "outage": survivesAnOutage,
+			"tree": readsATree, "changes": seesChanges, "versions": neverMixesVersions, "outage": survivesAnOutage, "writes": takesWrites,
 		} {
 			t.Run(kind+"/"+name, func(t *testing.T) {
 				t.Parallel()
@@ -177,113 +202,44 @@ func survivesAnOutage(t *testing.T, r remote) {
 	r.costs(0, func() { r.Reads("d/f", warm) })
 }
 
-func TestSFTPRefusalsAndSymlinks(t *testing.T) {
-	sshd, store, outside := tk.NewSSHD(t, 0), tk.Scratch(t), tk.Scratch(t)
-	ssh := "--ssh-command=ssh -F " + sshd.Config
-	mount := func(source string) []string {
-		return []string{"mount", ssh, "--cache-dir", tk.CacheDir(t), "--", source, t.TempDir()}
+// takesWrites does what everyday programs do, and looks at the server's disk as soon as each has returned.
+func takesWrites(t *testing.T, r remote) {
+	if r.store == "" {
+		tk.Is(t, os.WriteFile(r.Path("new"), nil, 0o644), unix.EROFS)
+		return
 	}
-	for _, source := range []string{"sftp://-oBatchMode=no/x", "-oBatchMode=no:x", "-v@server:x"} {
-		refuses(t, 2, mount(source), "no host or user name")
+	large := put(t, t.TempDir()+"/large", 3<<20)
+	tk.Check(t, os.WriteFile(r.Path("large"), []byte(large), 0o644))
+	tk.SameBytes(t, "large", tk.ReadFile(t, r.store+"/large"), []byte(large))
+	r.Reads("large", large)
+	steps := [][2]string{
+		{"echo one >f", "one\n"},
+		{"{ echo a; /bin/echo b; echo c; } >f", "a\nb\nc\n"},
+		{"exec 7>f; echo d >&7; /bin/true; echo e >&7", "d\ne\n"},
+		{"echo new >g; cp g f", "new\n"},
+		{": >f", ""},
+		{"rm f; exec 7>g; echo early >&7; mv g f; echo late >&7", "early\nlate\n"},
+		{"mkdir -p d/e; mv f d/e; mv d/e/f .; rmdir d/e d; sed -i s/late/edited/ f", "early\nedited\n"},
+		{"sync f .", "early\nedited\n"},
 	}
-	out, _ := tk.CLI(t, mount("sftp://me:hunter2@server/x")...)
-	tk.Equal(t, "the password is in "+out, strings.Contains(out, "hunter2") || !strings.Contains(out, "password"), false)
-	refuses(t, 1, mount("server:/no/such"), "no such file")
-	refuses(t, 1, mount("nobody@server:/"), "Permission denied")
-
-	tk.Shell(t, store, "mkdir d; echo inside >d/f; echo secret >"+outside+"/f; touch "+outside+"/secret")
-	m := tk.NewMount(t, "server:"+store, ssh, "--cache=always")
-	tk.Shell(t, m.Dir, `umask 027; echo x >a; mkdir e; ln a e/b; mv a e/c; ln -s c e/l; sync e/c; ! rmdir e 2>../err; grep 'not empty' ../err`)
-	tk.Equal(t, "modes", tk.Shell(t, store, "stat -c '%a %h' e e/c; cat e/l"), "750 2\n640 2\nx\n")
-	tk.Equal(t, "blocks", statfs(t, m.Dir).Blocks, statfs(t, store).Blocks)
-	seen := tk.Shell(t, m.Path("d"), `stat f; mv `+store+`/d `+store+`/old; ln -s `+outside+` `+store+`/d
-		cat f || true; ls || true
-		for command in 'touch new' 'echo x >f' 'rm f'; do if sh -c "$command"; then echo "$command worked"; exit 1; fi; done`)
-	tk.Equal(t, "a leak in "+seen, strings.Contains(seen, "secret"), false)
-	tk.Equal(t, "outside", tk.Shell(t, outside, "stat -c '%n %s' *"), "f 7\nsecret 0\n")
-}
-
-func TestS3Keys(t *testing.T) {
-	s := fakes3.New(t, 0)
-	for key, text := range map[string]string{
-		"marked/": "", "both": "object", "both/hidden": "x", "stub": "", "stub/f": "x", "odd//f": "x", "odd/../f": "x", "odd/ok": "x",
-		"odd/" + strings.Repeat("n", 300): "x",
-	} {
-		s.Put("top/"+key, []byte(text))
+	if r.wholeOnly {
+		steps = append(steps, [2]string{"! echo more >>f", "early\nedited\n"})
+	} else {
+		steps = append(steps, [][2]string{
+			{"echo more >>f; printf X | dd of=f bs=1 seek=1 conv=notrunc,fsync status=none", "eXrly\nedited\nmore\n"},
+			{"truncate -s 2 f; touch -d @1000000000 f; test $(stat -c %Y f) = 1000000000", "eX"},
+		}...)
 	}
-	for i := range 2500 {
-		s.Put(fmt.Sprint("top/paged/", i), []byte("x"))
+	if !r.noLinks {
+		steps = append(steps, [][2]string{
+			{"rm f; umask 222; { echo read; /bin/echo only; } >f; test $(stat -c %a f) = 444", "read\nonly\n"},
+			{"rm -f f; mkdir d; echo target >d/t; ln -s d/t l; mv l d/../m; ln -sf d/t m; cat m >f; rm m; cat d/t >>f", "target\ntarget\n"},
+			{"git init -q repo; git -C repo -c user.name=a -c user.email=a@example.org commit -qm x --allow-empty; git -C repo log --format=%s >f", "x\n"},
+		}...)
 	}
-	m := s3Mount(t, s)
-	m.Reads("both", "object")
-	m.Reads("stub/f", "x")
-	m.Lists(".", "both", "marked", "odd", "paged", "stub")
-	m.Lists("marked")
-	m.Lists("odd", "ok")
-	tk.Equal(t, "entries on three pages", len(tk.Names(t, m.Path("paged"))), 2500)
-	tk.Is(t, os.WriteFile(m.Path("new"), nil, 0o644), unix.EROFS)
-}
-
-func TestS3Answers(t *testing.T) {
-	s := fakes3.New(t, 0)
-	data := tk.Bytes(1, 3<<20)
-	s.Put("top/f", data)
-	s.Put("top/g", data)
-	m := s3Mount(t, s, "--debug", "--region=eu-test-1")
-	var requests, gets atomic.Int64
-	s.Intercept.Store(new(func(w http.ResponseWriter, r *http.Request) bool {
-		if r.Method == http.MethodGet && r.URL.Path == "/bucket/top/f" {
-			if gets.Add(1); r.Header.Get("If-Match") == "" || r.Header.Get("Range") == "" {
-				t.Errorf("a GET with the headers %v", r.Header)
-			}
-		}
-		tk.Contains(t, r.Header.Get("Authorization"), fakes3.KeyID, "eu-test-1")
-		status := map[int64]int{1: http.StatusServiceUnavailable, 3: http.StatusTooManyRequests, 5: http.StatusInternalServerError}[requests.Add(1)]
-		if status != 0 {
-			w.WriteHeader(status)
-		}
-		return status != 0
-	}))
-	m.Reads("f", string(data))
-	tk.Equal(t, "it fetched", gets.Load() > 0, true)
-
-	s.Intercept.Store(new(func(w http.ResponseWriter, _ *http.Request) bool {
-		w.WriteHeader(http.StatusForbidden)
-		return true
-	}))
-	for _, name := range []string{"f", "g", "none"} {
-		_, err := os.ReadFile(m.Path(name))
-		tk.Is(t, err, unix.EACCES)
-	}
-	shown := m.Output() + tk.MustCLI(t, "status", "--json", "--cache-dir", m.CacheDir) + string(tk.ReadFile(t, "/proc/mounts")) +
-		tk.Shell(t, m.CacheDir, "getfattr -d cache/*")
-	tk.Contains(t, shown, "s3://bucket/top")
-	tk.Equal(t, "a credential is shown", strings.Contains(shown, fakes3.Secret) || strings.Contains(shown, fakes3.KeyID), false)
-}
-
-func TestS3Credentials(t *testing.T) {
-	s, home := fakes3.New(t, 0), t.TempDir()
-	s.Put("f", []byte("x"))
-	tk.WriteFile(t, home+"/.aws/credentials", []byte("[work]\naws_access_key_id=profile-key\naws_secret_access_key=s\n"))
-	tk.WriteFile(t, home+"/.aws/config", []byte("[profile work]\nregion=xx-work-1\nendpoint_url="+s.URL+"\n"))
-	var signature atomic.Pointer[string]
-	s.Intercept.Store(new(func(_ http.ResponseWriter, r *http.Request) bool {
-		signature.Store(new(r.Header.Get("Authorization")))
-		return false
-	}))
-	bare := []string{"env", "-i", "PATH=/usr/bin:/bin", "HOME=" + home, "AWS_ENDPOINT_URL=" + s.URL}
-	(&tk.Mount{T: t, Source: "s3://bucket", Command: append(bare, "AWS_PROFILE=work", tk.Binary(t))}).Start().Reads("f", "x")
-	tk.Contains(t, *signature.Load(), "profile-key", "xx-work-1")
-	(&tk.Mount{T: t, Source: "s3://bucket/", Command: append(bare, tk.Binary(t)), Flags: []string{"--anonymous"}}).Start().Reads("f", "x")
-	tk.Equal(t, "signature", *signature.Load(), "")
-
-	for want, args := range map[string][]string{
-		"no S3 credentials": {"s3://bucket"}, "names no bucket": {"s3://id:hunter2@bucket"}, "no key starts with": {"s3://bucket/none", "--anonymous"},
-		"does not exist": {"s3://missing", "--anonymous"}, "is no address": {"s3://bucket", "--endpoint=http://id:hunter2@127.0.0.1:1"},
-	} {
-		p := tk.Start(t, exec.Command("env", append(bare[1:], append([]string{tk.Binary(t), "mount", args[0], t.TempDir(), "--cache-dir", home}, args[1:]...)...)...))
-		tk.Equal(t, "it failed", p.Wait() != 0, true)
-		tk.Contains(t, p.Output(), want)
-		tk.Equal(t, "the secret is shown", strings.Contains(p.Output(), "hunter2"), false)
+	for _, step := range steps {
+		tk.Shell(t, r.Dir, step[0])
+		tk.Equal(t, "on the server after "+step[0], string(tk.ReadFile(t, r.store+"/f")), step[1])
+		r.Reads("f", step[1])
 	}
 }

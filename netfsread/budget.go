@@ -46,7 +46,7 @@ type granuleID struct {
 // NewBudget returns a budget of size bytes, and at least 2 MiB. Read-ahead may
 // take three quarters of it, and one stream a half.
 func NewBudget(size int) *Budget {
-	return &Budget{limit: max(size, 2*maxFetch), fetches: map[granuleID]*fetch{}}
+	return &Budget{limit: max(size, 2*baseFetch), fetches: map[granuleID]*fetch{}}
 }
 
 // reserveLocked reserves memory for f if that leaves use within ceiling. To make room it

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"slices"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
@@ -18,8 +19,8 @@ import (
 )
 
 const (
-	// maxFetch is the most that one call of a FetchFunc is asked for.
-	maxFetch = 4 * store.Granule
+	// baseFetch is the most that one call of a FetchFunc is asked for while a reader waits.
+	baseFetch = 4 * store.Granule
 	// maxEmptyFetches is how often in a row a FetchFunc may return nothing.
 	maxEmptyFetches = 8
 	// confirmLimit keeps a hung server from holding a fetch's memory for ever.
@@ -87,7 +88,7 @@ func (r *Reader) join(access store.Access, start, end int64, fromServer bool) (f
 // are neither cached nor under way, or nil if the first is cached.
 func (r *Reader) scheduleLocked(access store.Access, start, end int64, fromServer bool) *fetch {
 	f := &fetch{owner: r, file: r.versionOf(access), start: granuleStart(start)}
-	limit := f.start + min(maxFetch, access.Size-f.start)
+	limit := f.start + min(r.maxFetch, access.Size-f.start)
 	if last := granuleStart(end - 1); last < limit-store.Granule {
 		limit = last + store.Granule
 	}
@@ -197,7 +198,13 @@ func (r *Reader) store(access store.Access, data []byte, off int64, started time
 		}
 	}
 	defer inner.Of(r.cookie).Stored()
-	return access.Store(data, off)
+	for piece := range slices.Chunk(data, baseFetch) { // a small cache has no room for more at once
+		if err := access.Store(piece, off); err != nil {
+			return err
+		}
+		off += baseFetch
+	}
+	return nil
 }
 
 // await copies a fetch's bytes from off into p, and drops a reference to it.

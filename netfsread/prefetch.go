@@ -33,8 +33,8 @@ var errOthersFailed = errors.New("another reader's fetch has failed")
 
 func (r *Reader) prefetch(ctx context.Context, access store.Access, off, size int64) error {
 	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(maxSubrequests)
-	q := request{reader: r, access: access}
+	group.SetLimit(min(maxSubrequests, max(r.budget.limit/2/int(r.maxFetch), 4)))
+	q := request{reader: r, access: access, maxFetch: r.maxFetch}
 	for end := off + min(size, access.Size-off); off < end && ctx.Err() == nil; {
 		if source, stop := access.Extent(off, off+min(end-off, skipAtOnce)); source != store.Missing { // which does not ask the file
 			off = stop

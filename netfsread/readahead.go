@@ -55,7 +55,7 @@ func (t *streams) followLocked(start, end int64) *stream {
 			oldest = s
 		}
 	}
-	*oldest = stream{next: end, run: end - start, window: maxFetch, used: t.clock}
+	*oldest = stream{next: end, run: end - start, window: baseFetch, used: t.clock}
 	return nil
 }
 
@@ -69,15 +69,17 @@ func (r *Reader) readAhead(access store.Access, start, end int64) {
 	if s == nil {
 		return
 	}
+	size := min(max(s.run/baseFetch, 1)*baseFetch, r.maxFetch)
 	if r.waited.Swap(false) {
-		s.window = max(min(2*s.window, lead*s.run, maxWindow, int64(r.budget.limit/2)), maxFetch)
+		s.window = min(2*s.window, lead*s.run, max(maxWindow, maxSubrequests*size), int64(r.budget.limit/2))
 	}
+	s.window = max(s.window, size)
 	s.ahead = max(s.ahead, s.next)
 	for limit := s.next + min(s.window, access.Size-s.next); s.ahead < limit; {
 		source, stop := access.Extent(s.ahead, limit)
 		if source == store.Missing {
 			var ok bool
-			if stop, ok = r.fetchAhead(access, s.ahead); !ok {
+			if stop, ok = r.fetchAhead(access, s.ahead, size); !ok {
 				return
 			}
 		}
@@ -87,14 +89,14 @@ func (r *Reader) readAhead(access store.Access, start, end int64) {
 
 // fetchAhead sees that the byte at start is under way, and returns where that
 // fetch ends. It reports false if there is no memory for it.
-func (r *Reader) fetchAhead(access store.Access, start int64) (end int64, ok bool) {
+func (r *Reader) fetchAhead(access store.Access, start, size int64) (end int64, ok bool) {
 	b := r.budget
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if f := b.fetches[granuleID{r.versionOf(access), granuleStart(start)}]; f != nil {
 		return f.end, true
 	}
-	f := r.scheduleLocked(access, start, access.Size, false)
+	f := r.scheduleLocked(access, start, granuleStart(start)+min(size, access.Size-granuleStart(start)), false)
 	if f == nil {
 		return start, true
 	}

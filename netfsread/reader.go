@@ -27,6 +27,10 @@ type Options struct {
 	// Budget bounds the memory of fetches. The default is one budget of 64 MiB
 	// for the whole process.
 	Budget *Budget
+	// MaxFetch is the most that the FetchFunc is asked for at once: 1 MiB by default, and at
+	// most an eighth of the Budget. Only Prefetch and long sequential reads get there. Raise it for
+	// a server that charges by the request.
+	MaxFetch int
 	// Confirm, if set, is called off the reader's path after a fetch that began
 	// at started. The bytes are stored only if it returns nil. It is for servers
 	// that cannot tie a read to a version: have it check that the file is unchanged.
@@ -40,6 +44,7 @@ type Reader struct {
 	fetchFunc FetchFunc
 	confirm   func(context.Context, time.Time) error
 	budget    *Budget
+	maxFetch  int64
 
 	fetching context.Context // the parent of all fetches
 	cancel   context.CancelFunc
@@ -64,6 +69,7 @@ func Open(c *cookie.Cookie, fetch FetchFunc, opts Options) (*Reader, error) {
 	if r.budget == nil {
 		r.budget = defaultBudget()
 	}
+	r.maxFetch = max(int64(min(opts.MaxFetch, r.budget.limit/8))/baseFetch, 1) * baseFetch
 	r.fetching, r.cancel = context.WithCancel(context.Background())
 	return r, nil
 }

@@ -18,3 +18,7 @@ contents:
   - { src: /usr/bin/cachefilesd-go, dst: /sbin/mount.fuse.cachefilesd-go, type: symlink, packager: deb }
   - { src: packaging/cachefilesd-go.service, dst: /usr/lib/systemd/system/cachefilesd-go.service, packager: rpm }
   - { src: /usr/bin/cachefilesd-go, dst: /usr/sbin/mount.fuse.cachefilesd-go, type: symlink, packager: rpm }
+scripts:
+  postinstall: packaging/postinstall
+  preremove: packaging/preremove
+  postremove: packaging/postremove

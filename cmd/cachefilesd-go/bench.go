@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin/bench"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -39,7 +40,7 @@ rates. It only reads, and it removes its temporary cache afterwards.`,
 					return err
 				}
 			}
-			if cfg.Source, err = src.open(cmd.Context(), args[0], cfg.Log); err != nil {
+			if cfg.Source, err = src.open(cmd.Context(), args[0], &source.Troubles{Log: cfg.Log}); err != nil {
 				return err
 			}
 			defer func() { _ = cfg.Source.Close() }()
@@ -69,8 +70,8 @@ func printRates(rows []bench.Row, passthroughOff string) error {
 			label, format = "large files", func(rate float64) string { return units.FormatSize(int64(rate)) + "/s" }
 		}
 		direct, cold, warm := perSecond(row.Direct), perSecond(row.Cold), perSecond(row.Warm)
-		table += fmt.Sprintf("%s\t%s\t%s (%.1fx)\t%s (%.1fx)\t%d files, %s\n", label, format(direct), format(cold), cold/direct,
-			format(warm), warm/direct, row.Cold.Files, units.FormatSize(row.Cold.Bytes))
+		table += fmt.Sprintf("%s\t%s\t%s (%.1fx)\t%s (%.1fx)\t%s, %s\n", label, format(direct), format(cold), cold/direct,
+			format(warm), warm/direct, units.Count(row.Cold.Files, "file"), units.FormatSize(row.Cold.Bytes))
 	}
 	if table += "Warm reads come from memory as far as they fit.\n"; passthroughOff != "" {
 		table += "Passthrough was off: " + passthroughOff + ".\n"

@@ -68,7 +68,7 @@ func (f *daemonFlags) run(cmd *cobra.Command, child *background.Child) (err erro
 		fmt.Print(cfg)
 		return nil
 	case !f.foreground && child == nil:
-		return startInBackground()
+		return startInBackground(cmd.Context())
 	case f.pidFile == "" && child != nil && os.Geteuid() == 0:
 		f.pidFile = stockPIDFile
 	}

@@ -87,14 +87,14 @@ func (a *app) rootCommand() *cobra.Command {
 	root := a.daemonCommand()
 	root.SilenceUsage, root.SilenceErrors = true, true
 	root.SetFlagErrorFunc(flagError)
-	root.AddCommand(a.mountCommand(), statusCommand(), warmCommand(), evictCommand(), pinCommand(), unpinCommand(),
+	root.AddCommand(a.mountCommand(), unmountCommand(), statusCommand(), warmCommand(), evictCommand(), pinCommand(), unpinCommand(),
 		verifyCommand(), benchCommand(), ctlCommand(), deviceCommand())
 	return root
 }
 
 // startInBackground runs the command again there, and passes on how that went.
-func startInBackground() error {
-	report, err := background.Start()
+func startInBackground(ctx context.Context) error {
+	report, err := background.Start(ctx)
 	switch {
 	case err != nil:
 		return err

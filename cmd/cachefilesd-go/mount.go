@@ -17,6 +17,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountopts"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -37,7 +38,7 @@ func (a *app) mountCommand() *cobra.Command {
 		Use:   "mount SOURCE MOUNTPOINT",
 		Short: "Serve a folder, an SFTP server or an S3 bucket through the cache",
 		Long: `Mounts SOURCE on MOUNTPOINT, and keeps what is read on the local disk. Writes go
-through to the source. SIGINT, SIGTERM or umount ends it.
+through to the source. "unmount", umount, SIGINT or SIGTERM ends it.
 
 SOURCE is a folder, such as an NFS or SMB mount; sftp://[user@]host[:port]/path or
 [user@]host:path; or s3://bucket/prefix, which is read-only.
@@ -53,7 +54,7 @@ Each flag can also be a variable: CACHEFILESD_MAX_SIZE for --max-size.`,
 			if err := f.resolve(cmd.Flags(), args[1]); err != nil || f.fake {
 				return err
 			} else if f.daemon && a.child == nil {
-				return startInBackground()
+				return startInBackground(cmd.Context())
 			}
 			return f.run(cmd, args[0], a.child)
 		},
@@ -117,6 +118,7 @@ func (f *mountFlags) resolve(flags *pflag.FlagSet, target string) (err error) {
 		return err
 	}
 	f.mount.Policy, err = f.consistency.policy(flags)
+	f.source.closeToOpen = f.mount.Policy.CloseToOpen && !f.mount.MetaCache
 	return err
 }
 
@@ -131,8 +133,9 @@ func addPatterns(to *policy.Patterns, flag string, patterns []string) error {
 
 func (f *mountFlags) run(cmd *cobra.Command, sourceName string, child *background.Child) (err error) {
 	log := newLogger(child != nil, f.debug)
-	f.mount.Log, f.mount.Cache.Logger = log, log
-	if f.mount.Source, err = f.source.open(cmd.Context(), sourceName, log); err != nil {
+	f.mount.Log, f.mount.Cache.Logger, f.mount.Troubles = log, log, &source.Troubles{Log: log}
+	child.Automount(sourceName, f.mount.Cache.Dir)
+	if f.mount.Source, err = f.source.open(cmd.Context(), sourceName, f.mount.Troubles); err != nil {
 		return err
 	}
 	defer func() { _ = f.mount.Source.Close() }() // all that was written has been flushed

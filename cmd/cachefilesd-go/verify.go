@@ -57,7 +57,7 @@ func runVerify(ctx context.Context, dir string) (err error) {
 	fmt.Printf("%d good, %d bad, %d unfinished, %d being written; read %s\n",
 		result.Good, result.Bad, result.Unfinished, result.Changing, units.FormatSize(result.Bytes))
 	if err == nil && result.Bad > 0 {
-		err = fmt.Errorf("cache dir %s had %d bad objects; if nothing has edited them, check its disk", dir, result.Bad)
+		err = fmt.Errorf("cache dir %s had %s; if nothing has edited the cache, check its disk", dir, units.Count(result.Bad, "bad object"))
 	}
 	return err
 }

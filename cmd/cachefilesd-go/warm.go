@@ -115,9 +115,9 @@ func warm(ctx context.Context, targets []admin.Target, force, pin bool) error {
 		}
 	}
 	start, missing := time.Now(), plan.Bytes-plan.CachedBytes
-	fmt.Printf("%d files, %s: %s cached, %s to fetch\n", plan.Files, units.FormatSize(plan.Bytes), units.FormatSize(plan.CachedBytes), units.FormatSize(missing))
+	fmt.Printf("%s, %s: %s cached, %s to fetch\n", units.Count(plan.Files, "file"), units.FormatSize(plan.Bytes), units.FormatSize(plan.CachedBytes), units.FormatSize(missing))
 	if plan.Excluded > 0 {
-		fmt.Printf("%d more files are left out by --include or --exclude\n", plan.Excluded)
+		fmt.Printf("--include or --exclude leaves out %s\n", units.Count(plan.Excluded, "more file"))
 	}
 	meter := progress.Start("warming", missing)
 	err = plan.Warm(ctx, meter.Add, func(err error) { failures = append(failures, err) })
@@ -128,7 +128,7 @@ func warm(ctx context.Context, targets []admin.Target, force, pin bool) error {
 		printError(failure)
 	}
 	if len(failures) > 0 {
-		return fmt.Errorf("%d paths could not be warmed", len(failures))
+		return fmt.Errorf("%s could not be warmed", units.Count(len(failures), "path"))
 	} else if took := time.Since(start); missing > 0 {
 		fmt.Printf("fetched %s in %v, %s/s\n", units.FormatSize(missing), took.Round(time.Millisecond), units.FormatSize(int64(float64(missing)/took.Seconds())))
 	}

@@ -32,7 +32,8 @@ func RelativeToRoot(root, object string) string {
 	return inside
 }
 
-// ReadList reads paths that end with NULs if there is any, and else with line ends.
+// ReadList reads paths that end with NULs if there is any, and else with line ends. It
+// drops the blanks around a line, unless there is a file with those in its name.
 func ReadList(r io.Reader) ([]string, error) {
 	raw, err := io.ReadAll(r)
 	if err != nil {
@@ -43,9 +44,19 @@ func ReadList(r io.Reader) ([]string, error) {
 			return nil, err
 		}
 	}
-	ends := "\n\r"
-	if bytes.Contains(raw, []byte{0}) {
-		ends = "\x00"
+	text := strings.TrimPrefix(string(raw), "\ufeff")
+	if strings.Contains(text, "\x00") {
+		return strings.FieldsFunc(text, func(r rune) bool { return r == 0 }), nil
 	}
-	return strings.FieldsFunc(strings.TrimPrefix(string(raw), "\ufeff"), func(r rune) bool { return strings.ContainsRune(ends, r) }), nil
+	var paths []string
+	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
+		if trimmed := strings.TrimSpace(line); trimmed == line {
+			paths = append(paths, line)
+		} else if _, err := os.Lstat(line); err == nil {
+			paths = append(paths, line)
+		} else if trimmed != "" {
+			paths = append(paths, trimmed)
+		}
+	}
+	return paths, nil
 }

@@ -6,6 +6,8 @@
 // are JSON, in the lines of package control.
 package admin
 
+import "github.com/cachefilesd-go/cachefilesd-go/internal/source"
+
 // An Op is a kind of request.
 type Op string
 
@@ -14,6 +16,7 @@ const (
 	OpStatus Op = "status" // gives a Status
 	OpQuery  Op = "query"  // gives a File
 	OpWarm   Op = "warm"   // gives a File
+	OpRoom   Op = "room"   // gives a Room; Size is how much more is needed
 	OpSync   Op = "sync"
 	OpEvict  Op = "evict"
 	OpPin    Op = "pin"
@@ -34,6 +37,12 @@ type File struct {
 	Pinned, Excluded bool
 }
 
+// Room says how much a mount's cache can keep.
+type Room struct {
+	Capacity int64
+	Pinned   int64 // 0 if what was asked for fits however much is pinned
+}
+
 // Status describes a mount. Its JSON is part of "status --json".
 type Status struct {
 	Mountpoint string `json:"mountpoint"`
@@ -42,6 +51,9 @@ type Status struct {
 	Volume     string `json:"volume"`
 	PID        int    `json:"pid"`
 	CacheState string `json:"cache_state"`
+	// Caveats say what is not promised on this source, and how to mend that.
+	Caveats         []string        `json:"caveats"`
+	LastSourceError *source.Trouble `json:"last_source_error"` // nil if there has been none
 	// HitRatio is of the bytes that passed through the process; nil before any did.
 	HitRatio        *float64         `json:"hit_ratio"`
 	BytesFromCache  int64            `json:"bytes_from_cache"`

@@ -31,6 +31,15 @@ func Allocated(ctx context.Context, top *disk.File, onlyPinned bool) (int64, err
 	return total.Load(), err
 }
 
+// MeasureRoom returns the room of the cache in dir for need more bytes.
+func MeasureRoom(ctx context.Context, dir string, need int64) (room Room, _ error) {
+	space, err := cachedir.Peek(dir)
+	if room.Capacity = space.Capacity(); err == nil && need+space.Used() > room.Capacity {
+		room.Pinned, err = pinnedIn(ctx, dir)
+	}
+	return room, err
+}
+
 // pinnedIn returns the bytes that are pinned in the cache in dir.
 func pinnedIn(ctx context.Context, dir string) (int64, error) {
 	if pins, err := ListPins(dir); len(pins) == 0 {

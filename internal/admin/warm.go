@@ -6,9 +6,10 @@ import (
 	"fmt"
 	"sync"
 
+	"golang.org/x/sys/unix"
+
 	"golang.org/x/sync/errgroup"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -16,8 +17,8 @@ import (
 var ErrNoFit = errors.New("it cannot fit")
 
 const (
-	// piece is how much one request warms, and so how often progress moves.
-	piece = 16 << 20
+	// One request warms from firstPiece to lastPiece, which is how often progress moves.
+	firstPiece, lastPiece = 16 << 20, 128 << 20
 	// overhead is about what a file costs beyond its bytes: the rest of its last
 	// block, and a block for its xattrs.
 	overhead = 6 << 10
@@ -31,11 +32,12 @@ type Plan struct {
 	cached   []Target // those of which anything is
 	// What the files take in each cache, and how much of that is pinned already.
 	needs, pinned map[string]int64
+	mounts        map[string]*Mount // one on each cache
 }
 
 // NewPlan surveys targets.
 func NewPlan(ctx context.Context, targets []Target, failed func(error)) (*Plan, error) {
-	p := &Plan{needs: map[string]int64{}, pinned: map[string]int64{}}
+	p := &Plan{needs: map[string]int64{}, pinned: map[string]int64{}, mounts: map[string]*Mount{}}
 	return p, Survey(ctx, targets, func(f Found) {
 		if f.Excluded {
 			p.Excluded++
@@ -48,6 +50,7 @@ func NewPlan(ctx context.Context, targets []Target, failed func(error)) (*Plan, 
 			p.cached = append(p.cached, f.Target)
 		}
 		dir := f.Mount.Status.CacheDir
+		p.mounts[dir] = f.Mount
 		if p.needs[dir] += f.Size + overhead; f.Pinned && f.Cached > 0 {
 			p.pinned[dir] += f.Cached + overhead
 		}
@@ -57,18 +60,15 @@ func NewPlan(ctx context.Context, targets []Target, failed func(error)) (*Plan, 
 // CheckFit returns an ErrNoFit if the files cannot all stay in their cache.
 func (p *Plan) CheckFit(ctx context.Context) error {
 	for dir, need := range p.needs {
-		space, err := cachedir.Peek(dir)
-		if err != nil {
+		var measured Room
+		if err := call(ctx, p.mounts[dir], Request{Op: OpRoom, Size: need - p.pinned[dir]}, &measured); errors.Is(err, unix.EOPNOTSUPP) { // of an older release
+			if measured, err = MeasureRoom(ctx, dir, need-p.pinned[dir]); err != nil {
+				return err
+			}
+		} else if err != nil {
 			return err
 		}
-		if need-p.pinned[dir]+space.Used() <= space.Capacity() { // however much of that is pinned
-			continue
-		}
-		pinned, err := pinnedIn(ctx, dir)
-		if err != nil {
-			return err
-		}
-		if room := space.Capacity() - max(pinned-p.pinned[dir], 0); need > room {
+		if room := measured.Capacity - max(measured.Pinned-p.pinned[dir], 0); need > room {
 			return fmt.Errorf("%w: the files take %s, and cache dir %s can keep %s of them; raise --max-size, free disk space or unpin something",
 				ErrNoFit, units.FormatSize(need), dir, units.FormatSize(room))
 		}
@@ -111,7 +111,7 @@ func (p *Plan) Warm(ctx context.Context, progress func(bytes int64), failed func
 }
 
 func (f Found) warm(ctx context.Context, progress func(int64)) error {
-	for off := int64(0); off < f.Size; off += piece {
+	for off, piece := int64(0), int64(firstPiece); off < f.Size; off, piece = off+piece, min(2*piece, lastPiece) {
 		now, err := f.ask(ctx, Request{Op: OpWarm, Off: off, Size: piece})
 		if err != nil {
 			return err

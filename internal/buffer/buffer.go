@@ -7,10 +7,11 @@ import (
 )
 
 const (
-	minShift = 12
-	maxShift = 20
-	// Max is the largest size that is pooled.
-	Max = 1 << maxShift
+	minShift  = 12
+	maxShift  = 23
+	maxPooled = 1 << maxShift
+	// Max is the size of the pieces that long work is done in.
+	Max = 1 << 20
 )
 
 var pools [maxShift - minShift + 1]sync.Pool
@@ -22,7 +23,7 @@ func class(size int) int { return max(bits.Len(uint(max(size, 1)-1)), minShift) 
 
 // Cost returns the memory that a buffer of size bytes occupies.
 func Cost(size int) int {
-	if size > Max {
+	if size > maxPooled {
 		return size
 	}
 	return 1 << (class(size) + minShift)
@@ -30,7 +31,7 @@ func Cost(size int) int {
 
 // Get returns a buffer of size bytes.
 func Get(size int) *Buffer {
-	if size <= Max {
+	if size <= maxPooled {
 		if b, ok := pools[class(size)].Get().(*Buffer); ok {
 			b.Bytes = b.Bytes[:size]
 			return b
@@ -41,7 +42,7 @@ func Get(size int) *Buffer {
 
 // Release gives the buffer back. Nothing may use it afterwards.
 func (b *Buffer) Release() {
-	if size := cap(b.Bytes); size <= Max {
+	if size := cap(b.Bytes); size <= maxPooled {
 		pools[class(size)].Put(b)
 	}
 }

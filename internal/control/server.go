@@ -40,7 +40,7 @@ func Serve(dir *disk.File, name string, owner uint32, handle Handler) (s *Server
 		return nil, err
 	}
 	err = at(dir, name, func(path string) (err error) {
-		s, err = listen(path, owner, handle)
+		s, err = listen(path, func(uid uint32) bool { return uid == owner }, handle)
 		return err
 	})
 	if err != nil {
@@ -60,10 +60,22 @@ func (s *Server) Displaced() bool {
 	return errors.Is(err, fs.ErrNotExist) || err == nil && !now.SameFile(s.socket)
 }
 
-// ServeAbstract is Serve on a socket that has no place in a filesystem.
-func ServeAbstract(name string, handle Handler) (*Server, error) { return listen(name, 0, handle) }
+// ServeAbstract is Serve on a socket that has no place in a filesystem. With everyone it lets in any user; see Stranger.
+func ServeAbstract(name string, everyone bool, handle Handler) (*Server, error) {
+	return listen(name, func(uint32) bool { return everyone }, handle)
+}
 
-func listen(address string, owner uint32, handle Handler) (*Server, error) {
+type peerKey struct{}
+
+func isTrusted(uid uint32) bool { return uid == 0 || int(uid) == os.Geteuid() }
+
+// Stranger returns who has sent a handler's line, unless that is root or our own user.
+func Stranger(ctx context.Context) (peer unix.Ucred, ok bool) {
+	peer, ok = ctx.Value(peerKey{}).(unix.Ucred)
+	return peer, ok && !isTrusted(peer.Uid)
+}
+
+func listen(address string, admits func(uid uint32) bool, handle Handler) (*Server, error) {
 	private := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
 		var err error
 		failure := raw.Control(func(fd uintptr) { err = unix.Fchmod(int(fd), 0o600) })
@@ -83,8 +95,8 @@ func listen(address string, owner uint32, handle Handler) (*Server, error) {
 			conn, err := listener.Accept()
 			if err != nil {
 				tasks.Wait(ctx.Done(), 100*time.Millisecond) // out of descriptors, or closed
-			} else if uid := peer(conn).Uid; uid == 0 || uid == owner || int(uid) == os.Geteuid() {
-				s.running.Go(func() { converse(ctx, conn, handle) })
+			} else if who := peer(conn); isTrusted(who.Uid) || admits(who.Uid) {
+				s.running.Go(func() { converse(context.WithValue(ctx, peerKey{}, who), conn, handle) })
 			} else {
 				_ = conn.Close()
 			}

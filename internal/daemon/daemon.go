@@ -116,7 +116,7 @@ func (d *Daemon) statusChange() string {
 	if d.backend.Culling() {
 		doing = "Over its limits"
 	}
-	status := fmt.Sprintf("\nSTATUS=%s: %s; culled %d objects, %s", doing, d.Config.Dir, objects, units.FormatSize(bytes))
+	status := fmt.Sprintf("\nSTATUS=%s: %s; culled %s, %s", doing, d.Config.Dir, units.Count(objects, "object"), units.FormatSize(bytes))
 	if status == d.status {
 		return ""
 	}

@@ -96,7 +96,7 @@ func (s *server) Access(cancel <-chan struct{}, in *fuse.AccessIn) fuse.Status {
 }
 
 func (s *server) StatFs(cancel <-chan struct{}, h *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	st, status := ask(s, newRequest(cancel, h), func(ctx context.Context, _ *vfs.Node) (unix.Statfs_t, error) { return s.fs.Statfs(ctx) }, nil)
+	st, status := ask(s, newRequest(cancel, h), func(ctx context.Context, _ *vfs.Node) (unix.Statfs_t, error) { return s.fs.Statfs(ctx), nil }, nil)
 	*out = fuse.StatfsOut{
 		Blocks: st.Blocks, Bfree: st.Bfree, Bavail: st.Bavail, Files: st.Files, Ffree: st.Ffree,
 		Bsize: uint32(st.Bsize), Frsize: uint32(st.Frsize), NameLen: uint32(st.Namelen),

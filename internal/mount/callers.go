@@ -6,6 +6,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -77,6 +78,22 @@ func (c callers) credentials(caller fuse.Caller) *source.Credentials {
 		}
 	}
 	return creds
+}
+
+func (c callers) ofPeer(peer unix.Ucred) *source.Credentials {
+	return c.credentials(fuse.Caller{Owner: fuse.Owner{Uid: peer.Uid, Gid: peer.Gid}, Pid: uint32(peer.Pid)})
+}
+
+// otherThan returns a test for threads that can be seen to be of another process than tid.
+func (c callers) otherThan(tid uint32) func(uint32) bool {
+	ours := sync.OnceValue(func() string { return c.status(tid).field("Tgid") })
+	return func(other uint32) bool {
+		if other == tid || ours() == "" {
+			return false
+		}
+		status := c.status(other)
+		return status.field("VmSize") != "" && status.field("Tgid") != ours() // the kernel's own threads have no size, and close nothing
+	}
 }
 
 // isDying reports whether a thread has a fatal signal pending, which the kernel

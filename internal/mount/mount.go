@@ -54,6 +54,8 @@ type Config struct {
 	// no program could tell.
 	Passthrough *bool
 	Log         *slog.Logger
+	// Troubles hears of the source's errors.
+	Troubles *source.Troubles
 }
 
 // A Filter says which files are stored: those that match no Exclude pattern, and
@@ -99,14 +101,14 @@ func Start(cfg Config) (_ *Mount, err error) {
 	}
 	readOnly := cfg.ReadOnly || info.Immutable
 	s := &server{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), log: cfg.Log,
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), log: cfg.Log, troubles: cfg.Troubles,
 		asking: make(chan struct{}, maxAsking), callers: newCallers(), openless: isOpenless(cfg, readOnly),
 	}
 	m.server = s
 	s.running, m.stop = context.WithCancel(context.Background())
 	s.kernel = &kernel{measurer: newMeasurer(m.path, s.running.Done())}
 	s.fs, err = vfs.New(s.running, vfs.Config{
-		Source: cfg.Source, Contents: content.NewFiles(m.client, cfg.Filter.stores), Kernel: s.kernel, Policy: cfg.Policy,
+		Source: cfg.Source, Contents: content.NewFiles(m.client, cfg.Filter.stores, info), Kernel: s.kernel, Policy: cfg.Policy,
 		ReadOnly: readOnly, Guard: guardOf(cfg), MetaCache: cfg.MetaCache, Log: cfg.Log,
 	})
 	if err == nil {
@@ -143,6 +145,9 @@ func (m *Mount) serve(cfg Config) error {
 	if cfg.AllowOther && !s.fs.Guard.Source && cfg.Source.Info().Rights == source.ServerRules {
 		cfg.Log.Warn("only root can ask the source about other users' rights; they are checked by modes and POSIX ACLs alone")
 	}
+	for _, caveat := range s.fs.Caveats() {
+		cfg.Log.Warn(caveat)
+	}
 	go func() {
 		defer close(m.served)
 		if connection.Serve(); s.kernel.device != nil {
@@ -156,7 +161,9 @@ func (m *Mount) serve(cfg Config) error {
 	if err == nil && info != nil {
 		bdi := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor)
 		_ = os.WriteFile(bdi, []byte(strconv.Itoa(readAheadKB)), 0) // needs root, and is only for speed
-		m.socket, err = control.ServeAbstract(admin.NewSocket(info), operator.Operator{FS: s.fs, Client: m.client, Status: m.Status}.Answer)
+		m.socket, err = control.ServeAbstract(admin.NewSocket(info), s.fs.Guard.Source, operator.Operator{
+			FS: s.fs, Client: m.client, Status: m.Status, Credentials: s.callers.ofPeer,
+		}.Answer)
 	}
 	if m.socket == nil {
 		cfg.Log.Warn("status, warm, evict and pin cannot reach this mount", "cause", err)
@@ -173,6 +180,7 @@ func (m *Mount) Status() admin.Status {
 		BytesFromCache: stats.HitBytes, BytesFromSource: stats.FetchedBytes, BytesStored: stats.StoredBytes, BytesDropped: stats.DroppedBytes,
 		Misses: stats.Misses, Opens: fs.Opens(),
 		Passthrough: m.passthroughOff == "", PassthroughOff: m.passthroughOff,
+		LastSourceError: m.server.troubles.Last(), Caveats: append([]string{}, fs.Caveats()...),
 	}
 	s.PassthroughOpens, s.PassthroughFileBytes = fs.Passthrough()
 	if all := stats.HitBytes + stats.FetchedBytes; all > 0 {

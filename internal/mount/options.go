@@ -39,13 +39,16 @@ func (s *server) mountOptions(cfg Config) *fuse.MountOptions {
 		Options:     []string{"nosuid", "nodev"},
 		DirectMount: os.Geteuid() == 0, AllowOther: cfg.AllowOther,
 		MaxWrite: maxRequest, MaxBackground: maxBackground,
-		ExtraCapabilities: fuse.CAP_READDIRPLUS_AUTO | fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_DONT_MASK | fuse.CAP_ATOMIC_O_TRUNC |
+		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_DONT_MASK | fuse.CAP_ATOMIC_O_TRUNC |
 			// Without ASYNC_DIO, Linux 6.18 answers an io_uring read that bypasses the pages
 			// and comes up short with the same bytes over and over.
 			fuse.CAP_NO_EXPORT_SUPPORT | fuse.CAP_ASYNC_DIO,
 		EnableLocks:              !s.openless, // a lock needs a handle
 		ExplicitDataCacheControl: cfg.Policy.Inval == policy.InvalExplicit, EnableSymlinkCaching: !cfg.Policy.CloseToOpen,
 		Logger: slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug),
+	}
+	if !cfg.Source.Info().ListsAttrs { // or else they come for nothing
+		opts.ExtraCapabilities |= fuse.CAP_READDIRPLUS_AUTO
 	}
 	if cfg.NoExec {
 		opts.Options = append(opts.Options, "noexec")

@@ -145,12 +145,14 @@ func (s *server) status(err error) fuse.Status {
 	if err == nil {
 		return fuse.OK
 	}
+	if s.running.Err() == nil && !errors.Is(err, context.Canceled) {
+		s.troubles.Note(err)
+	}
 	errno, ok := errors.AsType[unix.Errno](err)
 	switch {
 	case !ok && s.running.Err() != nil:
 		errno = unix.ENOTCONN
 	case !ok:
-		s.log.Warn("source failed", "cause", err)
 		errno = unix.EIO
 	case errno == unix.ENOSYS: // would make the kernel stop sending the operation
 		errno = unix.EOPNOTSUPP

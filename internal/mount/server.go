@@ -9,18 +9,20 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
 // A server answers the kernel's requests from a vfs.FS.
 type server struct {
 	fuse.RawFileSystem // answers ENOSYS to what we do not implement
 
-	fs      *vfs.FS
-	kernel  *kernel
-	log     *slog.Logger
-	running context.Context
-	asking  chan struct{} // has an element for each request that waits for the source
-	callers callers
+	fs       *vfs.FS
+	kernel   *kernel
+	log      *slog.Logger
+	troubles *source.Troubles
+	running  context.Context
+	asking   chan struct{} // has an element for each request that waits for the source
+	callers  callers
 
 	files handleTable[vfs.Handle]
 	dirs  handleTable[vfs.Dir]

@@ -52,6 +52,8 @@ type Info struct {
 	Name string // as a user would write it
 	// Identity tells this source from any other, across restarts.
 	Identity string
+	// FormerIdentity is what earlier releases had for Identity, if that was something else.
+	FormerIdentity string
 	// Place tells apart sources whose Identity may be alike, and may be "".
 	Place string
 	// Local is the source's folder on this machine, if it has one.
@@ -60,7 +62,15 @@ type Info struct {
 	OnDisk bool
 	// Immutable says that a file is only ever replaced whole, and never by us.
 	Immutable bool
-	Rights    Rights
+	// Metered says that requests cost money, and that an open leaves nothing on the server. Its Objects are MeteredObjects.
+	Metered bool
+	// RemembersNames says that a path may lead to a file that has lost it. Its Objects are Doubters.
+	RemembersNames bool
+	// ListsAttrs says that a listing brings its entries' attributes along.
+	ListsAttrs bool
+	Rights     Rights
+	// Caveats say what the way to the source keeps us from promising, and how to mend that.
+	Caveats []string
 }
 
 // Freshness says how recent attributes must be.
@@ -110,6 +120,23 @@ type Object interface {
 	Changer
 	// Close must be the last call.
 	Close() error
+}
+
+// A Doubter can be made to ask the server about a name that it would trust.
+type Doubter interface {
+	// Doubt makes the next use of the last step of path go by what the server has now.
+	Doubt(ctx context.Context, path string)
+}
+
+// A MeteredObject has ways to make one request do the work of two.
+type MeteredObject interface {
+	Object
+	// StatFolder is a Fresh Stat that gives ENOENT unless this is a folder. With listing, its request is the start of the next List.
+	StatFolder(ctx context.Context, listing bool) (Attr, error)
+	// OpenKnown opens the version that attr describes, with no request.
+	OpenKnown(ctx context.Context, path string, attr Attr) (File, error)
+	// OpenReading opens a file by a read of its first size bytes, which it keeps for the first ReadAt.
+	OpenReading(ctx context.Context, path string, size int) (File, error)
 }
 
 // A Changer is the part of an Object that changes the source. Its methods do

@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -101,15 +102,15 @@ func relay(to, from net.Conn, delay time.Duration, count *atomic.Int64) {
 	_ = to.Close()
 }
 
-// An SSHD is OpenSSH's server on loopback, which lets root in with one key.
+// An SSHD is an SSH server on loopback, which lets one user in with one key.
 type SSHD struct {
 	*Link
 	Key    string // the client's private key
 	Config string // an ssh configuration in which the server is called "server"
 }
 
-// NewSSHD starts a server for each connection, as inetd would.
-func NewSSHD(t testing.TB, roundTrip time.Duration) *SSHD {
+// NewSSHD starts OpenSSH's server for each connection, as inetd would. config has more lines for sshd.
+func NewSSHD(t testing.TB, roundTrip time.Duration, config ...string) *SSHD {
 	t.Helper()
 	Slow(t)
 	NeedRoot(t)
@@ -118,7 +119,7 @@ func NewSSHD(t testing.TB, roundTrip time.Duration) *SSHD {
 	Check(t, os.MkdirAll("/run/sshd", 0o755)) // it insists on this empty folder
 	Shell(t, dir, "for key in host client; do ssh-keygen -q -t ed25519 -N '' -f $key; done; echo \"server $(cat host.pub)\" >known")
 	WriteFile(t, dir+"/sshd_config", fmt.Appendf(nil, "HostKey %[1]s/host\nAuthorizedKeysFile %[1]s/client.pub\nStrictModes no\n"+
-		"AllowUsers root\nUsePAM no\nPasswordAuthentication no\nSubsystem sftp internal-sftp\nLogLevel QUIET\n", dir))
+		"AllowUsers root\nUsePAM no\nPasswordAuthentication no\nSubsystem sftp internal-sftp\nLogLevel QUIET\n%[2]s\n", dir, strings.Join(config, "\n")))
 	s := &SSHD{Key: dir + "/client", Config: dir + "/ssh_config"}
 	s.Link = NewLink(t, roundTrip, func() (net.Conn, error) {
 		ends, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
@@ -135,7 +136,15 @@ func NewSSHD(t testing.TB, roundTrip time.Duration) *SSHD {
 		go func() { _ = cmd.Wait() }() // it ends with its connection
 		return net.FileConn(ours)
 	})
-	WriteFile(t, s.Config, fmt.Appendf(nil, "Host server\nHostName 127.0.0.1\nPort %d\nHostKeyAlias server\nIdentityFile %s\n"+
-		"UserKnownHostsFile %s/known\nStrictHostKeyChecking yes\nBatchMode yes\nCiphers aes128-gcm@openssh.com\n", s.Port, s.Key, dir))
+	s.writeConfig(t, "root", dir+"/known")
 	return s
 }
+
+func (s *SSHD) writeConfig(t testing.TB, user, knownHosts string) {
+	t.Helper()
+	WriteFile(t, s.Config, fmt.Appendf(nil, "Host server\nHostName 127.0.0.1\nPort %d\nUser %s\nHostKeyAlias server\nIdentityFile %s\n"+
+		"UserKnownHostsFile %s\nStrictHostKeyChecking yes\nBatchMode yes\nCiphers aes128-gcm@openssh.com,aes128-ctr\n", s.Port, user, s.Key, knownHosts))
+}
+
+// Flag returns the flag by which a mount reaches the server, as "server".
+func (s *SSHD) Flag() string { return "--ssh-command=ssh -F " + s.Config }

@@ -49,6 +49,9 @@ func StaticBinary(t testing.TB) string {
 
 func build(t testing.TB, race bool) string {
 	t.Helper()
+	if given := os.Getenv("TEST_PROGRAM"); given != "" { // where there is no Go
+		return given
+	}
 	binaries.Lock()
 	defer binaries.Unlock()
 	if binaries.dir == "" {

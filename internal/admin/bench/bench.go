@@ -85,7 +85,8 @@ func Run(ctx context.Context, cfg Config) (rows []Row, passthroughOff string, er
 	}
 	defer func() { err = errors.Join(err, unix.Rmdir(point)) }()
 	m, err := mount.Start(mount.Config{
-		Source: cfg.Source, Mountpoint: point, Cache: cache.Config{Dir: dir + "/cache", Logger: cfg.Log}, Policy: cfg.Policy, ReadOnly: true, Log: cfg.Log,
+		Troubles: &source.Troubles{Log: cfg.Log},
+		Source:   cfg.Source, Mountpoint: point, Cache: cache.Config{Dir: dir + "/cache", Logger: cfg.Log}, Policy: cfg.Policy, ReadOnly: true, Log: cfg.Log,
 	})
 	if err != nil {
 		return nil, "", err

@@ -12,7 +12,7 @@ import (
 // Gather describes the cache in dir and, unless only, those of all mounts, and how much of
 // each of paths is cached.
 func Gather(ctx context.Context, dir string, only bool, paths []string) (Report, error) {
-	report := Report{Caches: []Cache{}, Mounts: []admin.Status{}, Paths: []admin.Total{}}
+	report := Report{Caches: []Cache{}, Mounts: []admin.Status{}, Paths: []admin.Total{}, KernelCaches: []KernelCache{}}
 	mounts, err := admin.NewMounts()
 	if err != nil {
 		return report, err
@@ -36,12 +36,18 @@ func Gather(ctx context.Context, dir string, only bool, paths []string) (Report,
 			report.Mounts, dirs = append(report.Mounts, m.Status), append(dirs, m.Status.CacheDir)
 		}
 	}
-	if _, err := os.Stat(dir); err == nil || len(dirs) == 0 {
+	for _, k := range kernelCaches("/proc") {
+		if !only || k.Dir == dir {
+			report.KernelCaches = append(report.KernelCaches, k)
+		}
+	}
+	isKernels := slices.ContainsFunc(report.KernelCaches, func(k KernelCache) bool { return k.Dir == dir })
+	if _, err := os.Stat(dir); !isKernels && (err == nil || len(dirs)+len(report.KernelCaches) == 0) {
 		dirs = append(dirs, dir)
 	}
 	slices.Sort(dirs)
 	for _, dir := range slices.Compact(dirs) {
-		c, err := describe(ctx, dir)
+		c, err := describe(ctx, dir, slices.ContainsFunc(report.Mounts, func(m admin.Status) bool { return m.CacheDir == dir }))
 		if err != nil {
 			return report, err
 		}

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io/fs"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
@@ -19,9 +20,10 @@ import (
 
 // A Report is the output of "status --json". Fields are only ever added.
 type Report struct {
-	Caches []Cache        `json:"caches"`
-	Mounts []admin.Status `json:"mounts"`
-	Paths  []admin.Total  `json:"paths"`
+	Caches       []Cache        `json:"caches"`
+	Mounts       []admin.Status `json:"mounts"`
+	Paths        []admin.Total  `json:"paths"`
+	KernelCaches []KernelCache  `json:"kernel_caches"`
 }
 
 // Cache describes one cache root.
@@ -36,6 +38,8 @@ type Cache struct {
 	NeedsCulling bool    `json:"needs_culling"`
 	Stopped      bool    `json:"stopped"` // it stores nothing
 	Keeper       *Keeper `json:"keeper"`
+
+	closed bool // to this user
 }
 
 // A Gauge is one resource of the cache's filesystem, with its limits in percent.
@@ -53,13 +57,16 @@ type Keeper struct {
 	Daemon bool `json:"daemon"`
 }
 
-// describe looks at the cache in dir, and changes nothing.
-func describe(ctx context.Context, dir string) (c Cache, err error) {
+// describe looks at the cache in dir, and changes nothing. If a mount uses it, it may be another user's.
+func describe(ctx context.Context, dir string, mounted bool) (c Cache, err error) {
 	if c.Dir, err = filepath.Abs(dir); err != nil {
 		return c, err
 	}
 	space, err := cachedir.Peek(c.Dir)
 	if errors.Is(err, cachedir.ErrNoCache) {
+		return c, nil
+	} else if c.closed = errors.Is(err, fs.ErrPermission) && mounted; c.closed {
+		c.Exists = true
 		return c, nil
 	} else if err != nil {
 		return c, err

@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
+	"unicode/utf8"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/logging"
@@ -14,7 +16,11 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
-const barWidth = 40
+const (
+	barWidth = 30
+	// Rows are broken to fit lineWidth. Their values start at the column indent.
+	lineWidth, indent = 79, 15
+)
 
 var size = units.FormatSize
 
@@ -40,8 +46,20 @@ func (t *text) heading(line string) {
 	t.WriteString(logging.Printable(line) + "\n")
 }
 
-func (t *text) row(label, value string) {
-	_, _ = fmt.Fprintf(t, "  %-12s %s\n", label, logging.Printable(value))
+// row starts a line with each of values.
+func (t *text) row(label string, values ...string) {
+	for _, value := range values {
+		line := fmt.Sprintf("  %-*s", indent-3, label)
+		for word := range strings.SplitSeq(logging.Printable(value), " ") {
+			if width := utf8.RuneCountInString(line); width >= indent && width+1+utf8.RuneCountInString(word) > lineWidth {
+				t.WriteString(line + "\n")
+				line = strings.Repeat(" ", indent-1)
+			}
+			line += " " + word
+		}
+		t.WriteString(line + "\n")
+		label = ""
+	}
 }
 
 // String lays the report out for people.
@@ -61,27 +79,46 @@ func (r Report) String() string {
 			}
 		}
 	}
+	for _, k := range r.KernelCaches {
+		t.kernelCache(k)
+	}
 	return t.String()
+}
+
+func (t *text) kernelCache(k KernelCache) {
+	t.heading(strings.TrimSpace("kernel cache " + k.Dir))
+	t.row("tag", k.Tag)
+	t.row("state", fmt.Sprintf("%s, with %s and %s in use", k.State, units.Count(k.Volumes, "volume"), units.Count(k.Objects, "object")))
+	if k.TotalBytes > 0 {
+		t.row("disk", fmt.Sprintf("%s %s free", bar(k.TotalBytes-k.FreeBytes, k.TotalBytes), size(k.FreeBytes)))
+	}
+	if k.DaemonPID > 0 {
+		t.row("keeper", fmt.Sprint("the daemon, PID ", k.DaemonPID))
+	}
 }
 
 func (t *text) cache(c Cache) {
 	if t.heading("cache " + c.Dir); !c.Exists {
 		t.row("used", "nothing: no cache is there yet")
 		return
+	} else if c.closed {
+		t.row("used", "unknown: only its owner may look")
+		return
 	}
 	if c.Tag != "" && c.Tag != layout.DefaultTag {
 		t.row("tag", c.Tag)
 	}
 	if c.MaxSizeBytes > 0 {
-		t.row("used", fmt.Sprintf("%s %s of %s; culls from %d%% to %d%%", bar(c.UsedBytes, c.MaxSizeBytes, cachedir.CapCull, cachedir.CapRun),
-			size(c.UsedBytes), size(c.MaxSizeBytes), cachedir.CapCull, cachedir.CapRun))
+		t.row("used", fmt.Sprintf("%s %s of %s", bar(c.UsedBytes, c.MaxSizeBytes, cachedir.CapCull, cachedir.CapRun), size(c.UsedBytes), size(c.MaxSizeBytes)),
+			fmt.Sprintf("culls from %d%% to %d%%", cachedir.CapCull, cachedir.CapRun))
 	} else {
 		t.row("used", size(c.UsedBytes)+", with no cap in force")
 	}
 	for i, g := range []Gauge{c.Disk, c.Inodes} {
 		if g.Total > 0 {
-			t.row([]string{"disk", "inodes"}[i], fmt.Sprintf("%s %.0f%% free; culls from %d%% to %d%%, stops at %d%%",
-				bar(g.Total-g.Free, g.Total, 100-g.Run, 100-g.Cull, 100-g.Stop), 100*float64(g.Free)/float64(g.Total), g.Cull, g.Run, g.Stop))
+			t.row([]string{"disk", "inodes"}[i], fmt.Sprintf("%s %.0f%% free",
+				bar(g.Total-g.Free, g.Total, 100-g.Run, 100-g.Cull, 100-g.Stop), 100*float64(g.Free)/float64(g.Total)),
+				fmt.Sprintf("culls from %d%% to %d%% free, stops at %d%%", g.Cull, g.Run, g.Stop))
 		}
 	}
 	keeper := "none: nothing is running on this cache"
@@ -98,7 +135,12 @@ func (t *text) cache(c Cache) {
 }
 
 func (t *text) mount(m admin.Status) {
-	t.heading(fmt.Sprintf("mount %s from %s, PID %d", m.Mountpoint, m.Source, m.PID))
+	t.heading(fmt.Sprintf("mount %s, PID %d", m.Mountpoint, m.PID))
+	t.row("source", m.Source)
+	if last := m.LastSourceError; last != nil {
+		t.row("last error", fmt.Sprintf("%v ago: %s", time.Since(last.At).Round(time.Second), last.Reason))
+	}
+	t.row("not promised", m.Caveats...)
 	if m.CacheState != "active" {
 		t.row("cache", "out of service; reads go to the source")
 	}
@@ -106,7 +148,7 @@ func (t *text) mount(m admin.Status) {
 	if m.HitRatio != nil {
 		ratio = fmt.Sprintf("%.1f%%", 100**m.HitRatio)
 	}
-	t.row("hit ratio", ratio+" (reads from the page cache or in passthrough never reach us, and are not counted)")
+	t.row("hit ratio", ratio+" (reads from the page cache never reach us)")
 	t.row("from cache", size(m.BytesFromCache))
 	t.row("from source", fmt.Sprintf("%s, of which %s could not be stored", size(m.BytesFromSource), size(m.BytesDropped)))
 	var misses []string
@@ -117,7 +159,7 @@ func (t *text) mount(m admin.Status) {
 	}
 	t.row("misses", cmp.Or(strings.Join(misses, ", "), "none"))
 	if m.Passthrough {
-		t.row("passthrough", fmt.Sprintf("on, for %d of %d opens, on files of %s in all", m.PassthroughOpens, m.Opens, size(m.PassthroughFileBytes)))
+		t.row("passthrough", fmt.Sprintf("on, for %d of %s, on files of %s in all; their reads never reach us either", m.PassthroughOpens, units.Count(m.Opens, "open"), size(m.PassthroughFileBytes)))
 	} else {
 		t.row("passthrough", "off: "+m.PassthroughOff)
 	}

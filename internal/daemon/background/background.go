@@ -1,8 +1,12 @@
 // Package background runs this program again, detached from its terminal, and
 // waits until that copy is ready. A Go process cannot fork.
+//
+// Until then the copy stays in our process group. Only from there can ssh ask on the
+// terminal, and can a mount be made on a folder that waits for the automounter.
 package background
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -10,7 +14,6 @@ import (
 	"os/exec"
 	"strconv"
 	"strings"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -26,8 +29,8 @@ type Report struct {
 	Message string
 }
 
-// Start runs the copy, and returns its report.
-func Start() (Report, error) {
+// Start runs the copy, and returns its report. The end of ctx has the copy give up.
+func Start(ctx context.Context) (Report, error) {
 	r, w, err := os.Pipe()
 	if err != nil {
 		return Report{}, err
@@ -39,12 +42,13 @@ func Start() (Report, error) {
 	}
 	cmd := &exec.Cmd{
 		Path: program, Args: os.Args, Env: append(os.Environ(), marker+"=1"),
-		ExtraFiles: []*os.File{w}, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
-		Stderr: os.Stderr, // for warnings, until it is ready
+		ExtraFiles: []*os.File{w},
+		Stderr:     os.Stderr, // for warnings, until it is ready
 	}
 	if err := errors.Join(cmd.Start(), w.Close()); err != nil {
 		return Report{}, err
 	}
+	defer context.AfterFunc(ctx, func() { _ = cmd.Process.Signal(unix.SIGTERM) })()
 	raw, err := io.ReadAll(r)
 	number, message, _ := strings.Cut(string(raw), " ")
 	status, parseErr := strconv.Atoi(number)
@@ -74,12 +78,24 @@ func Self() *Child {
 // Waiting reports whether the starter still waits for a report.
 func (c *Child) Waiting() bool { return c != nil && c.pipe != nil }
 
-// Report tells the starter how it went, and lets go of its folder and its stderr.
+// Automount sets off any automounts on the way to paths. The automounter's own process
+// group, which systemd runs every mount helper in, sets off none.
+func (c *Child) Automount(paths ...string) {
+	if group := unix.Getpgrp(); c.Waiting() && unix.Setpgid(0, 0) == nil {
+		for _, path := range paths {
+			_, _ = os.Stat(path + "/.") // whoever uses it will meet any error
+		}
+		_ = unix.Setpgid(0, group) // which the starter keeps in being
+	}
+}
+
+// Report tells the starter how it went, and lets go of its terminal, its folder and its stderr.
 func (c *Child) Report(r Report) {
 	if !c.Waiting() {
 		return
 	}
 	// Nobody is left to hear of a failure in any of this.
+	_, _ = unix.Setsid()
 	_ = os.Chdir("/")
 	if null, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0); err == nil {
 		_ = unix.Dup3(int(null.Fd()), unix.Stderr, 0)

@@ -46,7 +46,7 @@ func (fs *Files) Open(path string, version Version, connect func(context.Context
 	}
 	f := &File{files: fs}
 	f.upstream.version, f.upstream.connect = version, connect
-	object := fscache.Object{Key: Key(path), Aux: version.Aux(), Size: version.Size, Fetch: f.upstream.fetch}
+	object := fscache.Object{Key: Key(path), Aux: version.Aux(), Size: version.Size, Fetch: f.upstream.fetch, Options: fs.reading}
 	if object.Options.Confirm = f.upstream.confirm; !fs.stores(path) {
 		object.Options.Confirm = func(context.Context, time.Time) error { return errExcluded }
 	}

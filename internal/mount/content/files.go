@@ -16,12 +16,14 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+	"github.com/cachefilesd-go/cachefilesd-go/netfsread"
 )
 
 // Files is the cached data of one source, by path.
 type Files struct {
 	client  *fscache.Client
 	stores  func(path string) bool
+	reading netfsread.Options
 	closing tasks.Group
 	// lagging counts the files that are closing. Each holds descriptors until its
 	// stores are done, so opens slow down when there are many.
@@ -31,8 +33,12 @@ type Files struct {
 }
 
 // NewFiles returns the data in a client's volume. stores says whose data may be stored.
-func NewFiles(client *fscache.Client, stores func(path string) bool) *Files {
-	return &Files{client: client, stores: stores, maxLagging: int64(min(store.DescriptorLimit()/8, 512))}
+func NewFiles(client *fscache.Client, stores func(path string) bool, info source.Info) *Files {
+	fs := &Files{client: client, stores: stores, maxLagging: int64(min(store.DescriptorLimit()/8, 512))}
+	if info.Metered { // larger ranges take more memory to keep as many under way
+		fs.reading = netfsread.Options{MaxFetch: 8 << 20, Budget: netfsread.NewBudget(192 << 20)}
+	}
+	return fs
 }
 
 // Key returns the key of the file at path.

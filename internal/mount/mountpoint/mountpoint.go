@@ -65,6 +65,10 @@ func CheckLayout(sourceDir, cacheDir, mountpoint string) error {
 	case sourceDir == "":
 	case Within(sourceDir, mountpoint):
 		return fmt.Errorf("%w: source %s is inside the mountpoint %s; %s", ErrLayout, sourceDir, mountpoint, elsewhere)
+	case Within(cacheDir, sourceDir) && !Within(mountpoint, sourceDir):
+		return fmt.Errorf("%w: cache dir %s is inside the source %s; choose a --cache-dir on a local disk", ErrLayout, cacheDir, sourceDir)
+	case Within(sourceDir, filepath.Join(cacheDir, "cache")), Within(sourceDir, filepath.Join(cacheDir, "graveyard")):
+		return fmt.Errorf("%w: source %s is inside the cache, where it would be culled; choose another --cache-dir", ErrLayout, sourceDir)
 	case Within(mountpoint, sourceDir):
 		return fmt.Errorf("%w: mountpoint %s is inside the source %s; %s", ErrLayout, mountpoint, sourceDir, elsewhere)
 	}
@@ -112,14 +116,25 @@ func Detach(path string, force bool) error {
 	if force {
 		flags |= unix.MNT_FORCE
 	}
-	if unix.Unmount(path, flags) == nil {
-		return nil
+	return unmount(path, flags, "-uz")
+}
+
+// Unmount gives EBUSY if path is in use.
+func Unmount(path string) error { return unmount(path, unix.UMOUNT_NOFOLLOW, "-u") }
+
+func unmount(path string, flags int, helperFlags string) error {
+	if err := unix.Unmount(path, flags); err == nil || errors.Is(err, unix.EBUSY) {
+		return err
 	}
 	helper, err := fusermount()
 	if err != nil {
 		return err
 	}
-	if out, err := exec.Command(helper, "-u", "-z", "--", path).CombinedOutput(); err != nil {
+	cmd := exec.Command(helper, helperFlags, "--", path)
+	cmd.Env = append(os.Environ(), "LC_ALL=C")
+	if out, err := cmd.CombinedOutput(); strings.Contains(string(out), "resource busy") {
+		return unix.EBUSY
+	} else if err != nil {
 		return fmt.Errorf("unmounting failed: %s", strings.TrimSpace(string(out)))
 	}
 	return nil

@@ -14,7 +14,9 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/fscache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
 // An Operator answers for one mount.
@@ -22,9 +24,11 @@ type Operator struct {
 	FS     *vfs.FS
 	Client *fscache.Client
 	Status func() admin.Status
+	// Credentials returns the rights of another user who asks.
+	Credentials func(unix.Ucred) *source.Credentials
 }
 
-func marshal[T admin.Status | admin.File](result T) (string, error) {
+func marshal[T admin.Status | admin.File | admin.Room](result T) (string, error) {
 	line, err := json.Marshal(result)
 	return string(line), err
 }
@@ -50,9 +54,26 @@ func (o Operator) Answer(ctx context.Context, line string) (string, error) {
 	if err != nil {
 		return "", err
 	}
+	peer, stranger := control.Stranger(ctx)
+	if stranger {
+		ctx = source.As(ctx, o.Credentials(peer))
+		if err := o.permit(ctx, req.Op, paths); err != nil {
+			return "", err
+		}
+	}
 	switch one := len(paths) == 1 && paths[0] != ""; {
 	case req.Op == admin.OpStatus:
-		return marshal(o.Status())
+		status := o.Status()
+		if stranger { // it may name another user's file
+			status.LastSourceError = nil
+		}
+		return marshal(status)
+	case req.Op == admin.OpRoom:
+		room, err := admin.MeasureRoom(ctx, o.Client.Cache().Dir(), req.Size)
+		if err != nil {
+			return "", err
+		}
+		return marshal(room)
 	case req.Op == admin.OpQuery && one:
 		return o.warm(ctx, paths[0], 0, 0)
 	case req.Op == admin.OpWarm && one && req.Off >= 0:
@@ -70,6 +91,29 @@ func (o Operator) Answer(ctx context.Context, line string) (string, error) {
 		return "", err
 	}
 	return "", fmt.Errorf("no request %q for %d paths: %w", req.Op, len(paths), unix.EOPNOTSUPP)
+}
+
+// permit lets another user warm what the source lets that user read, and pin and evict what is that user's own.
+func (o Operator) permit(ctx context.Context, op admin.Op, paths []string) error {
+	top, err := o.FS.Source.Top(ctx)
+	if err != nil {
+		return err
+	}
+	defer source.Release(top)
+	for _, path := range paths {
+		attr, err := source.At(ctx, top, path, func(found source.Object) (source.Attr, error) {
+			if err := found.Access(ctx, unix.R_OK); err != nil {
+				return source.Attr{}, err
+			}
+			return found.Stat(ctx, source.Recent)
+		})
+		if err != nil {
+			return err
+		} else if op != admin.OpQuery && op != admin.OpWarm && int(attr.UID) != source.CallerOf(ctx).Credentials.UID {
+			return fmt.Errorf("only root and its owner may %s /%s: %w", op, path, unix.EPERM)
+		}
+	}
+	return nil
 }
 
 func (o Operator) warm(ctx context.Context, path string, off, size int64) (string, error) {

@@ -54,9 +54,14 @@ func (n *Node) RecentAttrs() (Attrs, bool) {
 
 // Attrs asks the source for n's attributes.
 func (n *Node) Attrs(ctx context.Context) (Attrs, error) {
-	switch err := n.refresh(ctx); {
+	var err error
+	if n.isRoot() {
+		n.refreshTop(ctx)
+	} else {
+		err = n.refresh(ctx)
+	}
+	switch {
 	case err == nil:
-	case n.isRoot(): // it stays visible when the source is away, so that it can be unmounted
 	case !errors.Is(err, errUnreachable):
 		return Attrs{}, err
 	case n.handles() == 0 && n.file.Attr().Nlink > 0 && n.admit(ctx) != nil:

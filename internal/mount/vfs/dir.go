@@ -18,7 +18,8 @@ const (
 	// statters is how many entries of a listing are asked about at once.
 	statters = 32
 	// unreadTime is how long after the open a read at offset 0 is not taken for a rewind.
-	unreadTime = 100 * time.Millisecond
+	unreadTime         = 100 * time.Millisecond
+	meteredListingLife = time.Minute
 )
 
 // A Dir is an open folder. It lists the folder when it is first read and at each
@@ -34,6 +35,10 @@ type Dir struct {
 	// A listing that the open has taken serves a first read that follows at once.
 	unread   bool
 	listedAt time.Time // when the source had answered
+	readAt   time.Time // when the last page was
+	// begun has the start of a listing from the open, for a read that follows at once. It needs no Close.
+	begun   source.MeteredObject
+	begunAt time.Time
 }
 
 // OpenDir opens the folder n.
@@ -60,10 +65,14 @@ func (d *Dir) open(ctx context.Context) error {
 	}
 	if fs.trusting() {
 		d.release = n.holdIfFree(ctx)
+	} else if n.isRoot() {
+		n.refreshTop(ctx)
 	} else if o, err := n.reachWith(ctx, true); err != nil {
 		return err
-	} else if n.hasNumber() && !n.isRoot() {
+	} else if n.hasNumber() {
 		d.release = n.file.Hold(o)
+	} else if metered, ok := o.(source.MeteredObject); ok {
+		d.begun, d.begunAt = metered, time.Now()
 	} else {
 		source.Release(o)
 	}
@@ -95,8 +104,14 @@ func (d *Dir) Close() {
 // list takes a new listing. With remembered, MetaCache may answer.
 func (d *Dir) list(ctx context.Context, remembered bool) error {
 	n, seen := d.node, d.node.fs.files.Asking()
-	entries, err := n.entries(source.As(ctx, d.opener), remembered)
-	if err != nil {
+	var entries []source.Entry
+	var err error
+	if begun := d.begun; begun != nil && time.Since(d.begunAt) < unreadTime {
+		entries, err = begun.List(ctx)
+	} else {
+		entries, err = n.entries(source.As(ctx, d.opener), remembered)
+	}
+	if d.begun = nil; err != nil {
 		return err
 	}
 	if !remembered {
@@ -108,6 +123,7 @@ func (d *Dir) list(ctx context.Context, remembered bool) error {
 	}
 	d.listing, d.listed, d.unread = nametree.NewListing(n.at.Number(), parent.Number(), entries), seen, true
 	d.listedAt = time.Now()
+	d.readAt = d.listedAt
 	return nil
 }
 
@@ -179,6 +195,11 @@ func (d *Dir) Read(ctx context.Context, offset uint64, limit int, plus bool) (pa
 		} else if err != nil {
 			return nil, err
 		}
+	}
+	// On a metered source, a listing's attributes count as new for as long as it is read without a pause.
+	if n.fs.info.Metered && time.Since(d.readAt) < n.timeouts().Attr && time.Since(d.listedAt) < meteredListingLife {
+		d.listed.At = time.Now()
+		defer func() { d.readAt = time.Now() }()
 	}
 	d.unread = false
 	entries := d.listing.After(offset, limit)

@@ -24,8 +24,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
@@ -85,6 +83,8 @@ type FS struct {
 	ahead      timedHolds // the nodes that were looked up ahead
 	proven     timedHolds // the files that were opened for a contested look-up
 
+	answers     answers
+	top         topState
 	passthrough passthrough
 	unmeasured  sync.Once
 	opens       atomic.Int64
@@ -147,8 +147,13 @@ func (fs *FS) Forget(id, count uint64) {
 	}
 }
 
-// Statfs describes the source's filesystem.
-func (fs *FS) Statfs(ctx context.Context) (unix.Statfs_t, error) { return fs.Source.Statfs(ctx) }
+// Caveats says what the mount would promise, but cannot on this source.
+func (fs *FS) Caveats() []string {
+	if fs.trusting() {
+		return nil
+	}
+	return fs.info.Caveats
+}
 
 // Opens returns how many files have been opened.
 func (fs *FS) Opens() int64 { return fs.opens.Load() }

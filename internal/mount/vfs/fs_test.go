@@ -20,6 +20,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source/dir"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
@@ -53,8 +54,8 @@ func newKernel(t *testing.T, seed uint64) *kernel {
 	k := &kernel{t: t, store: tk.Scratch(t), random: rand.New(rand.NewPCG(seed, 0)), names: map[dentry]*Node{}, inodes: map[uint64]*inode{}}
 	client, err := fscache.Open(fscache.Config{Cache: cache.Config{Dir: tk.CacheDir(t), Limits: rig.Lenient}, Volume: "v"})
 	tk.Check(t, err)
-	cfg := Config{Contents: content.NewFiles(client, func(string) bool { return true }), Kernel: k, Log: slog.New(slog.DiscardHandler)}
-	cfg.Source, err = dir.New(k.store)
+	cfg := Config{Contents: content.NewFiles(client, func(string) bool { return true }, source.Info{}), Kernel: k, Log: slog.New(slog.DiscardHandler)}
+	cfg.Source, err = dir.New(k.store, true)
 	tk.Check(t, err)
 	cfg.Policy, err = policy.Auto.Policy()
 	tk.Check(t, err)

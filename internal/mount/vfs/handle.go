@@ -48,6 +48,7 @@ type Handle struct {
 
 	catchup  coherence.Catchup // what the kernel does before the open returns
 	emptying bool              // it was opened with O_TRUNC
+	writers  writerThreads
 	inUse    sync.Once
 	closed   atomic.Bool
 }
@@ -166,6 +167,7 @@ func (h *Handle) Opener() *source.Credentials { return h.opener }
 func (h *Handle) Write(ctx context.Context, data []byte, off int64, appending bool) (int, error) {
 	n := h.node
 	defer n.changed()
+	h.writers.add(ctx)
 	if n.file.Attr().Mode&(unix.S_ISUID|unix.S_ISGID) != 0 { // the source may clear those
 		defer n.fs.Kernel.DropAttrs(n.ID())
 	}
@@ -179,9 +181,10 @@ func (h *Handle) Allocate(ctx context.Context, mode uint32, off, length int64) e
 }
 
 // Flush is the close of one of h's descriptors by the process owner, which ends its locks.
-func (h *Handle) Flush(ctx context.Context, owner uint64) error {
+// isOther reports whether a thread is known to be of another process than the caller.
+func (h *Handle) Flush(ctx context.Context, owner uint64, isOther func(thread uint32) bool) error {
 	defer h.open.locks.Drop(locks.Key{Owner: owner})
-	if !h.use.Writes() {
+	if !h.use.Writes() || h.writers.willFlush(isOther) {
 		return nil
 	}
 	defer h.node.changed()

@@ -62,6 +62,7 @@ func (n *Node) lookupOnce(ctx context.Context, l link, last bool) (e Entry, prov
 		return e, false, err
 	}
 	defer pathLock.End()
+	began := time.Now()
 	c, provenAt, err := n.resolve(ctx, l)
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, errUnreachable) {
 		err = fs.missing(ctx, l)
@@ -72,6 +73,8 @@ func (n *Node) lookupOnce(ctx context.Context, l link, last bool) (e Entry, prov
 	defer c.End()
 	if proven = !provenAt.IsZero(); proven && !last && fs.tree.LeasedAt(l, provenAt) {
 		return e, false, nil
+	} else if !proven {
+		provenAt = c.Node.Value.keepAnswer(ctx, l, began)
 	}
 	return fs.lease(l, c.Node.Value, nametree.Grant{Lookup: true, Proven: provenAt}), proven, nil
 }
@@ -163,6 +166,8 @@ func (n *Node) lookup(ctx context.Context, l link) (c claim, err error) {
 	seen := n.fs.files.Asking()
 	if c, answered, err := n.lookupTrusted(ctx, l); answered {
 		return c, err
+	} else if c, answered := n.assume(l); answered {
+		return c, nil
 	}
 	err = n.with(ctx, false, func(dir source.Object) (err error) {
 		c, err = n.lookupIn(ctx, dir, l)

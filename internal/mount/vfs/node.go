@@ -26,6 +26,7 @@ type Node struct {
 	at   *nodeAt
 	file coherence.File
 
+	namedAt  atomic.Int64           // its ctime when the server last confirmed its name; see openNamed
 	searched atomic.Bool            // a search for it by its number has failed
 	wasRead  atomic.Bool            // the kernel has read it without an open
 	target   atomic.Pointer[string] // of a symlink, when it was last read

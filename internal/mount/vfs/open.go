@@ -143,12 +143,50 @@ func (n *Node) holdIfFree(ctx context.Context) (release func()) {
 // opening returns the visit that opens n with flags, and passes that to take.
 func (n *Node) opening(ctx context.Context, flags int, take func(*coherence.Look) error) visit {
 	return func(base source.Object, path string) error {
-		look, err := n.fs.openAt(ctx, base, path, flags, n.file.Attr())
+		look, err := n.openAt(ctx, base, path, flags)
 		if err != nil {
 			return err
 		}
 		defer closeOpened(look)
 		return take(look)
+	}
+}
+
+func (n *Node) openAt(ctx context.Context, base source.Object, path string, flags int) (*coherence.Look, error) {
+	metered, ok := base.(source.MeteredObject)
+	if doubter, remembers := base.(source.Doubter); remembers && n.fs.info.RemembersNames && path != "" {
+		return n.openNamed(ctx, base, doubter, path, flags)
+	} else if !ok {
+		return n.fs.openAt(ctx, base, path, flags, n.file.Attr())
+	}
+	file, seen, err := n.openMetered(ctx, metered, path, flags&passedFlags)
+	if err != nil {
+		return nil, err
+	}
+	return coherence.Opened(seen, source.Share(file), flags, seen.At), nil
+}
+
+// openNamed is openAt on a source that remembers names. A file that loses a name gets a new ctime,
+// so the server is asked about the name only then, and a warm open costs no more for it.
+func (n *Node) openNamed(ctx context.Context, base source.Object, doubter source.Doubter, path string, flags int) (*coherence.Look, error) {
+	ctime := n.file.Attr().Ctime.Time().UnixNano()
+	for asked := ctime != n.namedAt.Load(); ; asked = true {
+		if asked {
+			doubter.Doubt(ctx, path)
+		}
+		look, err := n.fs.openAt(ctx, base, path, flags, n.file.Attr())
+		if err != nil {
+			return nil, err
+		}
+		now := look.Ctime.Time().UnixNano()
+		if asked && now == ctime { // which it had before the server was asked
+			n.namedAt.Store(ctime)
+		}
+		if asked || now == ctime {
+			return look, nil
+		}
+		closeOpened(look)
+		ctime = now
 	}
 }
 

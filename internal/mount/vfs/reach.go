@@ -96,7 +96,7 @@ func (n *Node) finding(ctx context.Context, fresh bool, found *source.Object) vi
 		}
 		switch attr := n.file.Attr(); {
 		case fresh, attr.IsRegular() && !attr.Stable() && n.file.InUse(): // only a close look tells that from another
-			if seen.Attr, err = o.Stat(ctx, source.Fresh); err == nil {
+			if seen.Attr, err = n.statAgain(ctx, o); err == nil {
 				err = n.observe(ctx, seen, o)
 			}
 		case attr.Numbering != source.Unnumbered && !n.isRoot():

@@ -114,7 +114,7 @@ func TestTheStatesOfAFileThatWeWrite(t *testing.T) {
 	}{
 		{"an open", func() error { return nil }, coherence.Clean},
 		{"a write", func() error { _, err := h.Write(ctx, []byte("new"), 1, false); return err }, coherence.Followed},
-		{"a flush", func() error { return h.Flush(ctx, 0) }, coherence.Clean},
+		{"a flush", func() error { return h.Flush(ctx, 0, func(uint32) bool { return false }) }, coherence.Clean},
 		{"another write", func() error { _, err := h.Write(ctx, []byte("x"), 0, false); return err }, coherence.Followed},
 		{"another client's write", func() error { tk.WriteFile(t, k.store+"/f", []byte("theirs")); return h.Locked(ctx) }, coherence.Clean},
 		{"the close", func() error { tk.Equal(t, "content", k.sendfile(h), "theirs"); h.Close(); return nil }, coherence.Closed},

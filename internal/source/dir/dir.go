@@ -24,22 +24,24 @@ import (
 
 // A Dir is a folder as a source.
 type Dir struct {
-	path   string // absolute, with no symlink
-	origin origin // the mount that held it at the start
-	info   source.Info
+	path        string // absolute, with no symlink
+	origin      origin // the mount that held it at the start
+	info        source.Info
+	closeToOpen bool
 
 	mu      sync.Mutex // guards the rest
 	mountID uint64     // of origin, as it is mounted now
 	devices map[uint64]*device
 }
 
-// New returns the source for the folder at path.
-func New(path string) (*Dir, error) {
+// New returns the source for the folder at path. With closeToOpen, it does not take a network
+// filesystem's word that a name is missing.
+func New(path string, closeToOpen bool) (*Dir, error) {
 	resolved, err := filepath.Abs(path)
 	if err == nil {
 		resolved, err = filepath.EvalSymlinks(resolved)
 	}
-	d := &Dir{path: resolved}
+	d := &Dir{path: resolved, closeToOpen: closeToOpen}
 	if err == nil {
 		err = d.findOrigin()
 	}

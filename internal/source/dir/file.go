@@ -79,6 +79,7 @@ func (o *object) openFile(asked int, open func(flags int) (int, error)) (source.
 		closeFD(fd)
 		return nil, err
 	}
+	f.closeAtOnce()
 	return f, nil
 }
 

@@ -14,8 +14,9 @@ import (
 
 // A device is one filesystem within the source.
 type device struct {
-	magic  uint32
-	remote bool
+	magic          uint32
+	remote         bool
+	remembersNames bool
 	// salt keeps its inode numbers apart from those of the other devices.
 	salt      uint64
 	numbering atomic.Uint32 // a source.Numbering; it rises as we learn more
@@ -31,6 +32,10 @@ func (dev *device) onDisk() bool {
 		return true
 	}
 	return false
+}
+
+func (dev *device) isSMB() bool {
+	return dev.magic == unix.CIFS_SUPER_MAGIC || dev.magic == unix.SMB2_SUPER_MAGIC
 }
 
 // deviceOf describes the filesystem of fd, which st describes.
@@ -61,7 +66,8 @@ func (d *Dir) deviceOf(fd int, st *unix.Statx_t) (*device, error) {
 			numbering = source.Unproven
 		}
 	case unix.NFS_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, unix.AFS_FS_MAGIC:
-		dev.remote = true
+		m, _ := mountOf(st.Mnt_id) // one that is not listed is taken as it comes
+		dev.remote, dev.remembersNames = true, d.closeToOpen && remembersNames(m)
 	case unix.MSDOS_SUPER_MAGIC, unix.EXFAT_SUPER_MAGIC:
 		numbering = source.Transient
 	}

@@ -46,9 +46,18 @@ func (o *object) Stat(ctx context.Context, freshness source.Freshness) (source.A
 	return o.attrOf(&st), nil
 }
 
-// openBeneath opens path in as few calls as its length allows. An NFS client
+func (o *object) openBeneath(ctx context.Context, path string, flags int) (int, error) {
+	fd, err := o.openCached(ctx, path, flags)
+	if errors.Is(err, unix.ENOENT) && o.dev.remembersNames {
+		o.Doubt(ctx, path)
+		return o.openCached(ctx, path, flags)
+	}
+	return fd, err
+}
+
+// openCached opens path in as few calls as its length allows. An NFS client
 // that meets a stale handle looks up again all that one call has walked.
-func (o *object) openBeneath(ctx context.Context, path string, flags int) (fd int, err error) {
+func (o *object) openCached(ctx context.Context, path string, flags int) (fd int, err error) {
 	err = o.do(ctx, func() (err error) {
 		from, rest := o.fd, path
 		for len(rest) >= unix.PathMax {

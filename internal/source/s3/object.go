@@ -5,10 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
+	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
-	"github.com/minio/minio-go/v7"
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
@@ -24,20 +28,56 @@ const (
 
 // An object is one version of a key. Once that is replaced, reads give ESTALE.
 type object struct {
-	entry
-	attr source.Attr
+	*entry
+	key   string
+	attr  source.Attr
+	start atomic.Pointer[[]byte] // the bytes that came with the open, until they have been read
 }
 
-func (e entry) Open(ctx context.Context, path string, flags int) (source.File, error) {
+func (e *entry) Open(ctx context.Context, path string, flags int) (source.File, error) {
 	if flags&unix.O_ACCMODE != unix.O_RDONLY {
 		return nil, unix.EROFS
 	}
-	e.path = source.Join(e.path, path)
-	attr, err := e.bucket.head(ctx, e.path)
+	o, err := e.object(ctx, path)
 	if err != nil {
 		return nil, err
 	}
-	return &object{e, attr}, nil
+	if o.attr, err = e.bucket.head(ctx, o.key); err != nil && !errors.Is(err, source.ErrAway) && !errors.Is(err, unix.ENOENT) {
+		return e.OpenReading(ctx, path, 1) // whose answer has a body, and so says why
+	}
+	return o, err
+}
+
+func (e *entry) object(ctx context.Context, path string) (*object, error) {
+	e = e.at(path)
+	key, onlyFolder, err := e.bucket.keyOf(ctx, e.path)
+	if onlyFolder {
+		err = unix.ELOOP
+	}
+	return &object{entry: e, key: key}, err
+}
+
+func (e *entry) OpenKnown(ctx context.Context, path string, attr source.Attr) (source.File, error) {
+	o, err := e.object(ctx, path)
+	o.attr = attr
+	return o, err
+}
+
+func (e *entry) OpenReading(ctx context.Context, path string, size int) (source.File, error) {
+	o, err := e.object(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	start := make([]byte, size)
+	n, attr, err := o.get(ctx, start, 0, nil)
+	if errors.Is(err, errNoSize) { // it is empty, say
+		attr, err = e.bucket.head(ctx, o.key)
+	}
+	if o.attr, start = attr, start[:n]; err != nil && !errors.Is(err, errBroken) {
+		return nil, err
+	}
+	o.start.Store(&start)
+	return o, nil
 }
 
 func (o *object) Stat(context.Context, source.Freshness) (source.Attr, error) { return o.attr, nil }
@@ -48,9 +88,15 @@ func (o *object) ReadAt(ctx context.Context, p []byte, off int64) (n int, err er
 	if off >= o.attr.Size {
 		return 0, io.EOF
 	}
+	if start := o.start.Load(); start != nil && off < int64(len(*start)) {
+		if n = copy(p, (*start)[off:]); off == 0 && n == len(*start) {
+			o.start.Store(nil)
+		}
+		return n, nil
+	}
 	p = p[:min(int64(len(p)), o.attr.Size-off)]
 	for try := 1; len(p) > 0; try++ {
-		if n, err = o.get(ctx, p, off); n > 0 {
+		if n, err = o.getSame(ctx, p, off); n > 0 {
 			return n, nil
 		} else if !errors.Is(err, errBroken) || try == bodyTries || tasks.Wait(ctx.Done(), 50*time.Millisecond<<try) {
 			break
@@ -59,35 +105,67 @@ func (o *object) ReadAt(ctx context.Context, p []byte, off int64) (n int, err er
 	return 0, err
 }
 
-var errBroken = fmt.Errorf("the answer broke off: %w", unix.EIO)
+var (
+	errBroken = source.Fail(unix.EIO, "the server's answer broke off")
+	errNoSize = source.Fail(unix.EIO, "the server does not say how large an object is")
+)
 
-func (o *object) get(ctx context.Context, p []byte, off int64) (int, error) {
-	var opts minio.GetObjectOptions
-	last := off + int64(len(p)) - 1
-	opts.Set("Range", fmt.Sprintf("bytes=%d-%d", off, last))
-	if o.attr.ETag != "" {
-		opts.Set("If-Match", `"`+o.attr.ETag+`"`)
+// getSame is get for this version alone.
+func (o *object) getSame(ctx context.Context, p []byte, off int64) (int, error) {
+	var match *string
+	if o.attr.ETag != "" && !o.bucket.weakETags.Load() {
+		match = new(`"` + o.attr.ETag + `"`)
 	}
+	n, got, err := o.get(ctx, p, off, match)
+	if errors.Is(err, unix.ESTALE) && match != nil { // which is also the answer if the server's ETags are weak
+		if now, headErr := o.bucket.head(ctx, o.key); headErr == nil && now.ETag == o.attr.ETag {
+			o.bucket.weakETags.Store(true)
+			n, got, err = o.get(ctx, p, off, nil)
+		}
+	}
+	switch {
+	case errors.Is(err, unix.ENOENT), errors.Is(err, errNoSize):
+		return 0, unix.ESTALE
+	case err != nil && !errors.Is(err, errBroken):
+		return 0, err
+	case got.Size != o.attr.Size && got.Size >= 0, got.ETag != o.attr.ETag && got.ETag != "" && o.attr.ETag != "",
+		(got.ETag == "" || o.attr.ETag == "") && got.Mtime != o.attr.Mtime: // not every server honours If-Match
+		return 0, unix.ESTALE
+	}
+	return n, err
+}
+
+// get reads a range, and describes the version that it is of. Its size is -1 if the server does not say.
+func (o *object) get(ctx context.Context, p []byte, off int64, match *string) (int, source.Attr, error) {
+	b := o.bucket
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	body, info, header, err := o.bucket.client.GetObject(ctx, o.bucket.bucket, o.bucket.prefix+o.path, opts)
-	if err = explain(err); errors.Is(err, unix.ENOENT) {
-		return 0, unix.ESTALE
+	out, err := b.client.GetObject(ctx, &s3.GetObjectInput{
+		Bucket: &b.bucket, Key: &o.key, Range: new(fmt.Sprintf("bytes=%d-%d", off, off+int64(len(p))-1)), IfMatch: match, RequestPayer: b.payer,
+	})
+	if answerIn(err).status == http.StatusRequestedRangeNotSatisfiable {
+		return 0, source.Attr{}, errNoSize
 	} else if err != nil {
-		return 0, err
+		return 0, source.Attr{}, explain(o.key, err)
 	}
-	defer func() { _ = body.Close() }()
-	// Not every server honours those two headers.
-	if got := o.bucket.attrOf(info); got.ETag != o.attr.ETag || got.ETag == "" && got.Mtime != o.attr.Mtime {
-		return 0, unix.ESTALE
+	defer func() { _ = out.Body.Close() }()
+	sent, size := aws.ToString(out.ContentRange), int64(-1)
+	if !strings.HasPrefix(sent, fmt.Sprintf("bytes %d-", off)) && (sent != "" || off > 0) {
+		return 0, source.Attr{}, source.Fail(unix.EIO, "the server ignores byte ranges for %q", o.key)
+	} else if total, err := strconv.ParseInt(sent[strings.LastIndexByte(sent, '/')+1:], 10, 64); err == nil {
+		size = total
+	} else if sent == "" && out.ContentLength != nil {
+		size = *out.ContentLength
 	}
-	if sent := header.Get("Content-Range"); !strings.HasPrefix(sent, fmt.Sprintf("bytes %d-", off)) && (sent != "" || off > 0) {
-		return 0, fmt.Errorf("the server ignores byte ranges: %w", unix.EIO)
+	if size >= 0 {
+		p = p[:min(int64(len(p)), max(size-off, 0))]
+	} else if !o.attr.IsRegular() { // this is its open
+		return 0, source.Attr{}, errNoSize
 	}
 	defer time.AfterFunc(bodyLimit, cancel).Stop()
-	n, err := io.ReadFull(body, p)
+	n, err := io.ReadFull(out.Body, p)
 	if err != nil {
-		return n, errBroken
+		err = errBroken
 	}
-	return n, nil
+	return n, b.attrOf(size, out.LastModified, out.ETag), err
 }

@@ -1,20 +1,25 @@
 // Package s3 is the read-only source for a prefix in an S3 bucket.
 //
-// minio-go retries throttling, 5xx and broken connections, ten times with
-// back-off. docs/sources.md says how keys become paths.
+// The AWS SDK finds the settings and credentials, and retries throttling, 5xx and broken
+// connections. docs/sources.md says how keys become paths.
 package s3
 
 import (
+	"cmp"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
-	"net/http"
 	"os"
 	"strings"
+	"sync/atomic"
 	"time"
-	"unicode/utf8"
 
-	"github.com/minio/minio-go/v7"
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/aws-sdk-go-v2/service/s3/types"
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
@@ -22,9 +27,12 @@ import (
 
 // A Bucket is a prefix in a bucket, as a source.
 type Bucket struct {
-	client         *minio.Core
-	bucket, prefix string
-	folder         source.Attr // what every folder shows
+	client                *s3.Client
+	place, bucket, prefix string
+	payer                 types.RequestPayer
+	folder                source.Attr                // what every folder shows
+	weakETags             atomic.Bool                // no If-Match can succeed
+	longSteps             *lru.Cache[string, string] // by their names
 }
 
 // A ConfigError is a mistake in the name or the options.
@@ -36,83 +44,70 @@ func Connect(ctx context.Context, name string, opts Options) (b *Bucket, err err
 	b = &Bucket{folder: source.Attr{
 		Mode: unix.S_IFDIR | 0o555, Nlink: 1, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()), Atime: now, Mtime: now, Ctime: now,
 	}}
+	b.longSteps, _ = lru.New[string, string](4096) // it fails only for a size of 0
+	if opts.RequesterPays {
+		b.payer = types.RequestPayerRequester
+	}
 	if b.bucket, b.prefix, err = parseName(name); err == nil {
-		b.client, err = opts.client()
+		b.client, b.place, err = opts.client(ctx)
 	}
 	if err != nil {
-		return nil, ConfigError{err}
+		return nil, cmp.Or(ctx.Err(), error(ConfigError{err}))
 	}
-	switch found, err := b.hasPrefix(ctx, b.prefix); {
+	top, err := b.probe(ctx)
+	switch {
+	case errors.Is(err, unix.EACCES):
+		return nil, fmt.Errorf("source %s: %w; check the credentials, name a prefix that they may list, or give --requester-pays", b.Info().Name, err)
 	case err != nil:
 		return nil, fmt.Errorf("source %s: %w; check the name, --endpoint, --region and the credentials", b.Info().Name, err)
-	case !found && b.prefix != "":
+	case top.isEmpty() && b.prefix != "":
 		return nil, fmt.Errorf("source %s: no key starts with %q; name a prefix that ends at a slash", b.Info().Name, b.prefix)
 	}
 	return b, nil
 }
 
+// probe lists the start of the top, and moves to the bucket's region if the answer names another.
+func (b *Bucket) probe(ctx context.Context) (*page, error) {
+	impatient := func(o *s3.Options) { o.Retryer = retryer(3) }
+	top, err := b.ask(ctx, b.prefix, 1, nil, impatient)
+	if region := b.regionIn(ctx, err); region != "" && region != b.client.Options().Region {
+		b.client = s3.New(b.client.Options(), func(o *s3.Options) { o.Region = region })
+		top, err = b.ask(ctx, b.prefix, 1, nil, impatient)
+	}
+	if err == nil && top.isEmpty() && top.next != nil {
+		return b.firstPage(ctx, b.prefix, 1)
+	}
+	return top, explainListing(b.prefix, err)
+}
+
 // Info implements source.Source.
 func (b *Bucket) Info() source.Info {
 	name := strings.TrimSuffix(Scheme+b.bucket+"/"+b.prefix, "/")
-	return source.Info{Name: name, Identity: b.client.EndpointURL().Host + "," + name, Immutable: true}
+	return source.Info{Name: name, Identity: b.place + "," + name, Immutable: true, Metered: true, ListsAttrs: true}
 }
 
 // Close implements source.Source.
 func (*Bucket) Close() error { return nil }
 
-// explain gives a failed request its errno. Only an answer about a key can mean "missing".
-func explain(err error) error {
-	answer, answered := errors.AsType[minio.ErrorResponse](err)
-	switch {
-	case err == nil, errors.Is(err, context.Canceled):
-		return err
-	case !answered, answer.Code == minio.NoSuchBucket:
-		return fmt.Errorf("%w: %s", source.ErrAway, err.Error())
-	case answer.StatusCode == http.StatusNotFound:
-		return unix.ENOENT
-	case answer.StatusCode == http.StatusPreconditionFailed:
-		return unix.ESTALE
-	case answer.StatusCode == http.StatusForbidden, answer.StatusCode == http.StatusUnauthorized:
-		return fmt.Errorf("%w (%s)", unix.EACCES, answer.Code)
-	}
-	return fmt.Errorf("%w (%d %s)", unix.EIO, answer.StatusCode, answer.Code)
-}
+// maxETag leaves room in the aux data.
+const maxETag = 256
 
-func explainListing(err error) error {
-	if err = explain(err); errors.Is(err, unix.ENOENT) {
-		return source.ErrAway
-	}
-	return err
-}
-
-func (b *Bucket) attrOf(object minio.ObjectInfo) source.Attr {
+func (b *Bucket) attrOf(size int64, modified *time.Time, etag *string) source.Attr {
 	attr := b.folder
-	// A listing has milliseconds, and the answer to a HEAD has none.
-	changed := source.Time{Sec: object.LastModified.Unix()}
-	attr.Mode, attr.Size, attr.Blocks = unix.S_IFREG|0o444, object.Size, (object.Size+511)/512
-	attr.Atime, attr.Mtime, attr.Ctime, attr.ETag = changed, changed, changed, strings.Trim(object.ETag, `"`)
+	var changed source.Time
+	if modified != nil { // a listing has milliseconds, and the answer to a HEAD has none
+		changed.Sec = modified.Unix()
+	}
+	attr.Mode, attr.Size, attr.Blocks = unix.S_IFREG|0o444, size, (size+511)/512
+	attr.Atime, attr.Mtime, attr.Ctime = changed, changed, changed
+	if attr.ETag = strings.Trim(strings.TrimPrefix(aws.ToString(etag), "W/"), `"`); len(attr.ETag) > maxETag {
+		attr.ETag = fmt.Sprintf("%x", sha256.Sum256([]byte(attr.ETag)))
+	}
 	return attr
 }
 
-func (b *Bucket) hasPrefix(ctx context.Context, prefix string) (bool, error) {
-	for object := range b.client.ListObjectsIter(ctx, b.bucket, minio.ListObjectsOptions{Prefix: prefix, Recursive: true, MaxKeys: 1}) {
-		return object.Err == nil, explainListing(object.Err)
-	}
-	return false, ctx.Err()
-}
-
-func (b *Bucket) head(ctx context.Context, path string) (source.Attr, error) {
-	if !utf8.ValidString(path) || len(b.prefix+path) > maxKey {
-		return source.Attr{}, unix.ENOENT
-	}
-	object, err := b.client.StatObject(ctx, b.bucket, b.prefix+path, minio.StatObjectOptions{})
-	return b.attrOf(object), explain(err)
-}
-
-const maxKey = 1024
-
 // Top implements source.Source.
-func (b *Bucket) Top(context.Context) (source.Object, error) { return entry{bucket: b}, nil }
+func (b *Bucket) Top(context.Context) (source.Object, error) { return &entry{bucket: b}, nil }
 
 // Recover implements source.Source. An object has nothing but its key.
 func (*Bucket) Recover(context.Context, source.ID) (source.Object, error) {

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"unicode"
 )
 
 // An Address is a folder on a server. Empty fields are left to ssh.
@@ -17,9 +18,9 @@ type Address struct {
 
 var (
 	scpForm = regexp.MustCompile(`(?s)^(?:([^/]*)@)?(\[[^/\]]+\]|[^/:@]+):(.*)$`)
-	// Neither can start with a dash, or hold what a ProxyCommand's shell would act on.
-	hostPattern = regexp.MustCompile(`^[\w:][\w.:%-]*$`)
-	userPattern = regexp.MustCompile(`^(\w[\w.@+-]*)?$`)
+	urlForm = regexp.MustCompile(`(?s)^sftp://(?:([^/]*)@)?(\[[^/\]]+\]|[^/:@]*)(?::([^/]*))?(/[^?#]*)?$`)
+	// A host cannot start with a dash, or hold what a ProxyCommand's shell would act on.
+	hostPattern = regexp.MustCompile(`^[\pL\d_:][\pL\d_.:%+=,^-]*$`)
 )
 
 // IsAddress reports whether text is meant as an SFTP source.
@@ -30,29 +31,34 @@ func IsAddress(text string) bool {
 // ParseAddress reads sftp://[user@]host[:port]/path or [user@]host:path. Its
 // errors repeat nothing that may be a password.
 func ParseAddress(text string) (a Address, _ error) {
-	if strings.HasPrefix(text, "sftp://") {
-		u, err := url.Parse(text)
-		if err != nil || u.RawQuery != "" || u.Fragment != "" {
-			return a, errors.New("the SFTP source is no URL; write it as sftp://user@host:22/path, with %3F for ? and %23 for #")
-		}
-		a = Address{User: u.User.String(), Host: u.Hostname(), Port: u.Port(), Path: u.Path}
-		a.User, _ = url.PathUnescape(a.User) // String has just escaped it
-		if a.Path == "/~" || strings.HasPrefix(a.Path, "/~/") {
+	isURL, parts := strings.HasPrefix(text, "sftp://"), scpForm.FindStringSubmatch(text)
+	if isURL {
+		parts = urlForm.FindStringSubmatch(text)
+	}
+	var userErr, pathErr error
+	switch {
+	case parts == nil:
+	case strings.Contains(parts[1], ":"):
+		return a, errors.New("the SFTP source holds a password, which others could see; use a key or ssh-agent")
+	case isURL:
+		a.Host, a.Port = strings.Replace(strings.Trim(parts[2], "[]"), "%25", "%", 1), parts[3]
+		a.User, userErr = url.PathUnescape(parts[1])
+		if a.Path, pathErr = url.PathUnescape(parts[4]); a.Path == "/~" || strings.HasPrefix(a.Path, "/~/") {
 			a.Path = a.Path[1:]
 		}
-	} else if parts := scpForm.FindStringSubmatch(text); parts != nil {
+	default:
 		a = Address{User: parts[1], Host: strings.Trim(parts[2], "[]"), Path: parts[3]}
 	}
 	if a.Path == "~" || strings.HasPrefix(a.Path, "~/") {
 		a.Path = "." + a.Path[1:]
 	}
 	switch port, err := strconv.ParseUint(a.Port, 10, 16); {
-	case strings.Contains(a.User, ":"):
-		return Address{}, errors.New("the SFTP source holds a password, which others could see; use a key or ssh-agent")
-	case !hostPattern.MatchString(a.Host) || !userPattern.MatchString(a.User):
+	case parts == nil || userErr != nil || pathErr != nil:
+		return Address{}, errors.New("the SFTP source is no URL; write it as sftp://user@host:22/path, with %3F for ?, %23 for # and %25 for %")
+	case !hostPattern.MatchString(a.Host) || strings.HasPrefix(a.User, "-") || strings.ContainsFunc(a.User, unicode.IsControl):
 		return Address{}, fmt.Errorf("%q is no host or user name; write the source as user@host:path", a.login())
 	case a.Port != "" && (err != nil || port == 0):
-		return Address{}, fmt.Errorf("%q is no port", a.Port)
+		return Address{}, errors.New("the SFTP source has no number for its port")
 	}
 	return a, nil
 }
@@ -71,14 +77,13 @@ func (a Address) login() string {
 	return login
 }
 
-// args returns what to give ssh.
-func (a Address) args() []string {
-	args := []string{"-x", "-a", "-T", "-oClearAllForwardings=yes", "-oRemoteCommand=none", "-oServerAliveInterval=15", "-oConnectTimeout=30"}
+// args returns what tells ssh whom to log in as, and where.
+func (a Address) args() (args []string) {
 	if a.User != "" {
 		args = append(args, "-l", a.User)
 	}
 	if a.Port != "" {
 		args = append(args, "-p", a.Port)
 	}
-	return append(args, "-s", "--", a.Host, "sftp")
+	return append(args, "--", a.Host)
 }

@@ -2,11 +2,11 @@ package sftp
 
 import (
 	"context"
-	"io/fs"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source/sftp/wire"
 )
 
 // An entry is a path on the server, with whatever is there at each call.
@@ -23,31 +23,39 @@ func (e entry) Find(_ context.Context, path string) (source.Object, error) { ret
 
 func (entry) Close() error { return nil }
 
-func (e entry) Stat(ctx context.Context, _ source.Freshness) (attr source.Attr, err error) {
-	err = e.server.ask(ctx, e.path, func(c *session, remote string) error {
-		info, err := c.Lstat(remote)
-		if err == nil {
-			attr = attrOf(info)
-		}
+func (e entry) attrs(ctx context.Context) (attrs wire.Attrs, err error) {
+	err = e.server.ask(ctx, e.path, func(c *session, remote string) (err error) {
+		attrs, err = c.lstat(remote)
 		return err
 	})
-	return attr, err
+	return attrs, err
+}
+
+func (e entry) Stat(ctx context.Context, _ source.Freshness) (source.Attr, error) {
+	attrs, err := e.attrs(ctx)
+	return e.server.owners.attrOf(attrs), err
 }
 
 func (e entry) List(ctx context.Context) (entries []source.Entry, err error) {
-	var infos []fs.FileInfo
+	var listed []wire.Entry
+	var trueLinks bool
 	err = e.server.ask(ctx, e.path, func(c *session, remote string) error {
+		trueLinks = c.isOpenSSH()
 		return e.server.beneath(c, remote, func() (err error) {
-			infos, err = c.ReadDirContext(ctx, remote)
+			listed, err = c.List(remote)
 			return err
 		})
 	})
 	if err != nil {
 		return nil, err
 	}
-	for _, info := range infos {
-		if attr := attrOf(info); source.ValidName(info.Name()) {
-			entries = append(entries, source.Entry{Name: info.Name(), Type: attr.Type(), Attr: &attr})
+	for _, l := range listed {
+		next := source.Entry{Name: l.Name, Type: typeOf(l.Attrs)}
+		if next.Type != 0 && (next.Type != unix.S_IFLNK || trueLinks) && l.Has(wire.Size|wire.Times) {
+			next.Attr = new(e.server.owners.attrOf(l.Attrs))
+		}
+		if source.ValidName(l.Name) {
+			entries = append(entries, next)
 		}
 	}
 	return entries, nil
@@ -55,7 +63,7 @@ func (e entry) List(ctx context.Context) (entries []source.Entry, err error) {
 
 func (e entry) Readlink(ctx context.Context) (target string, err error) {
 	err = e.server.ask(ctx, e.path, func(c *session, remote string) (err error) {
-		target, err = c.ReadLink(remote)
+		target, err = c.readlink(remote)
 		return err
 	})
 	return target, err

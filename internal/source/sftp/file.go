@@ -5,145 +5,147 @@ import (
 	"errors"
 	"io"
 
-	"github.com/pkg/sftp"
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source/sftp/wire"
 )
 
-func (e entry) Open(ctx context.Context, path string, flags int) (source.File, error) {
-	s, f := e.server, &file{entry: e.at(path)}
-	if flags&unix.O_ACCMODE != unix.O_RDONLY { // the server would follow a symlink
-		if attr, err := f.entry.Stat(ctx, source.Fresh); err != nil {
-			return nil, err
-		} else if !attr.IsRegular() {
-			return nil, unix.ELOOP
-		}
-	}
-	err := s.repeat(ctx, func(c *session) error {
-		f.session, f.handle = c, nil
-		err := s.beneath(c, f.remote(), func() (err error) {
-			f.handle, err = c.OpenFile(f.remote(), flags&unix.O_ACCMODE)
-			return err
-		})
-		if err != nil && f.handle != nil {
-			_ = f.handle.Close()
-		}
-		return err
-	})
-	if errors.Is(err, unix.ENOENT) && s.topIsGone(ctx) {
-		err = source.ErrAway
-	}
-	if err != nil {
-		return nil, err
-	}
-	return f, nil
+// A handle is a file that is open in one session.
+type handle struct {
+	*session
+	id wire.Handle
 }
 
-func (e entry) Create(ctx context.Context, name string, flags int, mode uint32) (source.File, error) {
-	f := &file{entry: e.at(name)}
-	err := f.create(ctx, func(c *session) (err error) {
-		f.session = c
-		if f.handle, err = c.OpenFile(f.remote(), flags&unix.O_ACCMODE|unix.O_CREAT|unix.O_EXCL); err == nil {
-			if err = f.handle.Chmod(masked(ctx, mode)); err != nil { // pkg/sftp sends no mode with an open
-				_ = f.handle.Close()
-			}
-		}
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	return f, nil
+func (h handle) stat() (wire.Attrs, error) {
+	attrs, err := h.Fstat(h.id).Wait()
+	return typed(attrs, unix.S_IFREG), err
 }
 
-// A file lives as long as its session. After that, its calls give ENOTCONN.
-type file struct {
-	entry   // where it was opened, which says nothing of where it is now
-	session *session
-	handle  *sftp.File
-}
-
-func (f *file) result(err error) error {
-	if f.session.lost(err) {
-		return unix.ENOTCONN
-	}
-	return errnoOf(err)
-}
-
-func (f *file) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
+func (h handle) readAt(ctx context.Context, p []byte, off int64) (int, error) {
 	share := int64(min(len(p), maxUnanswered))
-	if err := f.session.unanswered.Acquire(ctx, share); err != nil {
+	if err := h.unanswered.Acquire(ctx, share); err != nil {
 		return 0, err
 	}
-	defer f.session.unanswered.Release(share)
-	n, err := f.handle.ReadAt(p, off)
-	if err == io.EOF { //nolint:errorlint // a wrapped one is the pipe's
-		return n, err
-	} else if n > 0 {
-		return n, nil // the next call meets the error again
+	defer h.unanswered.Release(share)
+	n, err := h.ReadAt(h.id, p, off)
+	if n > 0 && !errors.Is(err, io.EOF) {
+		return n, nil // the next call meets any error again
 	}
-	return n, f.result(err)
+	return n, err
 }
 
-func (f *file) Stat(context.Context, source.Freshness) (source.Attr, error) {
-	info, err := f.handle.Stat()
+// openFile opens remote, to which no symlink may lead.
+func (s *Server) openFile(c *session, remote string, flags wire.OpenFlags) (h handle, _ error) {
+	err := s.beneath(c, remote, func() (err error) {
+		if h.id, err = c.Open(remote, flags, wire.Attrs{}).Wait(); err == nil {
+			h.session = c
+		}
+		return err
+	})
+	if err != nil && h.session != nil {
+		c.Close(h.id)
+	}
+	return h, err
+}
+
+func (e entry) Open(ctx context.Context, path string, flags int) (source.File, error) {
+	if e = e.at(path); flags&unix.O_ACCMODE != unix.O_RDONLY {
+		return e.openWriter(ctx, flags)
+	}
+	r := &reader{file: file{e}}
+	err := e.server.repeat(ctx, func(c *session) (err error) {
+		r.handle, err = e.server.openFile(c, e.remote(), wire.Read)
+		return err
+	})
 	if err != nil {
-		return source.Attr{}, f.result(err)
+		return nil, e.server.unlessAway(ctx, about("open", e.remote(), err))
 	}
-	return attrOf(info), nil
+	return r, nil
 }
 
-func (f *file) Close() error { return f.handle.Close() }
+// A file has what readers and writers share. Its entry is where it was opened, which says nothing of where it is now.
+type file struct{ entry }
 
-func (*file) Open(context.Context, string, int) (source.File, error) {
-	return nil, source.ErrByPathOnly
+func (file) Open(context.Context, string, int) (source.File, error) { return nil, source.ErrByPathOnly }
+
+func (file) Locks(context.Context, bool) (*source.LockOwner, error) { return nil, source.ErrNoLocks }
+
+func (file) Allocate(context.Context, uint32, int64, int64) error { return unix.EOPNOTSUPP }
+
+// A reader lives as long as its session. After that its calls give ENOTCONN, and the mount opens another.
+type reader struct {
+	file
+	handle handle
 }
 
-func (f *file) Access(ctx context.Context, mask uint32) error { return access(ctx, f, mask) }
-
-func (*file) Locks(context.Context, bool) (*source.LockOwner, error) { return nil, source.ErrNoLocks }
-
-// SetAttr gives source.ErrByPathOnly for times, which pkg/sftp can set by path only.
-func (f *file) SetAttr(ctx context.Context, change source.Change) (err error) {
-	if change.Atime != nil || change.Mtime != nil {
-		return source.ErrByPathOnly
+func (r *reader) result(doing string, err error) error {
+	if errors.Is(err, wire.ErrLost) {
+		return unix.ENOTCONN
 	}
-	var old source.Attr
-	if change.UID != nil || change.GID != nil {
-		if old, err = f.Stat(ctx, source.Fresh); err != nil {
-			return err
+	return about(doing, r.remote(), errnoOf(err))
+}
+
+func (r *reader) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
+	n, err := r.handle.readAt(ctx, p, off)
+	return n, r.result("read", err)
+}
+
+func (r *reader) Stat(ctx context.Context, freshness source.Freshness) (source.Attr, error) {
+	attrs, err := r.handle.stat()
+	if lacks(err) {
+		return r.entry.Stat(ctx, freshness)
+	}
+	return r.server.owners.attrOf(attrs), r.result("look at", err)
+}
+
+// lacks reports whether err, from a request on a handle, says that the server takes no such request.
+func lacks(err error) bool {
+	return wire.Is(err, wire.Unsupported) || wire.Is(err, wire.PermissionDenied)
+}
+
+func (r *reader) SetAttr(_ context.Context, change source.Change) error {
+	return r.result("change", r.server.setByHandle(r.handle, change))
+}
+
+func (s *Server) setByHandle(h handle, change source.Change) (err error) {
+	var old wire.Attrs
+	if needsOld(change) {
+		old, err = h.stat()
+	}
+	for _, step := range s.owners.changesOf(old, change) {
+		if err == nil {
+			err = h.Fsetstat(h.id, step).Err()
 		}
 	}
-	return f.result(setters{chown: f.handle.Chown, chmod: f.handle.Chmod, truncate: f.handle.Truncate}.apply(old, change))
-}
-
-func (f *file) WriteAt(_ context.Context, p []byte, off int64) (int, error) {
-	if _, err := f.handle.WriteAt(p, off); err != nil {
-		return 0, f.result(err) // its pieces went at once, so no count can be trusted
+	if wire.Is(err, wire.Unsupported) {
+		return source.ErrByPathOnly
 	}
-	return len(p), nil
+	return err
 }
 
-// Append is not atomic against other clients.
-func (f *file) Append(ctx context.Context, p []byte) (int, int64, error) {
-	attr, err := f.Stat(ctx, source.Fresh)
-	if err != nil {
-		return 0, 0, err
-	}
-	n, err := f.WriteAt(ctx, p, attr.Size)
-	return n, attr.Size, err
-}
+func (r *reader) Sync(context.Context, bool) error { return r.result("sync", r.handle.sync()) }
 
-func (*file) Allocate(context.Context, uint32, int64, int64) error { return unix.EOPNOTSUPP }
-
-// Flush has nothing to do: each write has been answered.
-func (*file) Flush(context.Context) error { return nil }
-
-// Sync does nothing on a server that does not offer it.
-func (f *file) Sync(context.Context, bool) error {
-	if err := f.result(f.handle.Sync()); !errors.Is(err, unix.EOPNOTSUPP) {
+// sync does nothing on a server that does not offer it.
+func (h handle) sync() error {
+	if !h.Offers(wire.ExtFsync) {
+		return nil
+	} else if err := h.Fsync(h.id).Err(); !lacks(err) {
 		return err
 	}
+	return nil
+}
+
+func (r *reader) Access(ctx context.Context, mask uint32) error { return access(ctx, r, mask) }
+
+func (*reader) WriteAt(context.Context, []byte, int64) (int, error) { return 0, unix.EBADF }
+
+func (*reader) Append(context.Context, []byte) (int, int64, error) { return 0, 0, unix.EBADF }
+
+func (*reader) Flush(context.Context) error { return nil }
+
+// Close does not wait for the answer, which can lose nothing.
+func (r *reader) Close() error {
+	r.handle.Close(r.handle.id)
 	return nil
 }

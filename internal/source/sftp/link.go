@@ -1,160 +1,130 @@
 package sftp
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"log/slog"
-	"os"
-	"os/exec"
-	"slices"
-	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/pkg/sftp"
 	"golang.org/x/sync/semaphore"
-	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source/sftp/wire"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 const (
-	// The pause between tries to reconnect doubles from the first to the last.
-	firstPause = 100 * time.Millisecond
-	lastPause  = 10 * time.Second
+	// The pause between tries to reconnect doubles from the first to the last. It starts
+	// over once a session has lasted as long as the last.
+	firstPause, lastPause = 100 * time.Millisecond, 10 * time.Second
+	// After a refused login it triples instead. Servers ban those who fail five times in ten minutes.
+	firstRefusalPause, lastRefusalPause = 20 * time.Second, 10 * time.Minute
 	// patience is how long a call waits for the connection to come back.
 	patience = 2 * time.Minute
-)
-
-const (
 	// maxUnanswered is how many bytes may be asked for at once. ssh's window lets
 	// only 2 MiB travel; the rest would queue ahead of every other answer.
 	maxUnanswered = 2 << 20
-	// pipeSize gives ssh room to pass on a burst. What it must hold back goes in a
-	// buffer that it copies each time it grows, which slows a transfer to a crawl.
-	pipeSize = 1 << 20
 )
 
 // A session is one run of ssh.
 type session struct {
-	*sftp.Client
-	ended chan struct{}
-
-	mu       sync.Mutex
-	lastWord string // the last line that ssh has printed
-
+	*wire.Client
+	ended      <-chan error
 	unanswered *semaphore.Weighted // bytes of reads
+
+	top string
+
+	// What the server has turned out to be like.
+	noLstat, followsLinks, wholeOnly atomic.Bool
 }
 
-func (s *session) Write(p []byte) (int, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if text := strings.TrimSpace(string(p)); text != "" {
-		s.lastWord = text[strings.LastIndexByte(text, '\n')+1:]
-	}
-	return len(p), nil
-}
-
-func (s *session) cause(fallback string) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return errors.New(cmp.Or(s.lastWord, fallback))
-}
-
-// lost reports whether err came of the session's end.
-func (s *session) lost(err error) bool {
-	if _, answered := errors.AsType[*sftp.StatusError](err); err == nil || answered || isAnswer(err) {
-		return false
-	}
-	return errors.Is(err, sftp.ErrSSHFxConnectionLost) || tasks.Wait(s.ended, time.Second)
-}
+func (s *session) lost() bool { return tasks.Closed(s.Ended()) }
 
 // A link is the connection to a server, which it makes again whenever it drops.
 type link struct {
-	command []string // ssh and its own options
-	address Address
-	log     *slog.Logger
-	open    context.Context
-	close   context.CancelFunc
-	changed tasks.Signal
+	ssh      *ssh
+	top      string // absolute, with no symlink
+	troubles *source.Troubles
+	open     context.Context
+	close    context.CancelFunc
+	changed  tasks.Signal
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards the rest
 	current *session
+	down    error // why there is none that works
+	refused bool  // so there is no point in waiting for one
 }
 
 func (l *link) dial(options ...string) (*session, error) {
-	cmd := exec.CommandContext(l.open, l.command[0], slices.Concat(l.command[1:], options, l.address.args())...)
-	s := &session{unanswered: semaphore.NewWeighted(maxUnanswered), ended: make(chan struct{})}
-	cmd.Stderr, cmd.WaitDelay = s, time.Second
-	in, err := cmd.StdinPipe()
+	client, ended, err := l.ssh.login(l.open, options...)
 	if err != nil {
 		return nil, err
 	}
-	out, err := cmd.StdoutPipe()
-	if err != nil {
-		return nil, err
-	}
-	if err := cmd.Start(); err != nil {
-		return nil, fmt.Errorf("%w; install OpenSSH's client", err)
-	}
-	if pipe, ok := out.(*os.File); ok {
-		if raw, err := pipe.SyscallConn(); err == nil { // all this is only for speed
-			_ = raw.Control(func(fd uintptr) { _, _ = unix.FcntlInt(fd, unix.F_SETPIPE_SZ, pipeSize) })
-		}
-	}
-	if s.Client, err = sftp.NewClientPipe(bufio.NewReaderSize(out, pipeSize), in, sftp.UseConcurrentWrites(true)); err != nil {
-		defer time.AfterFunc(time.Second, func() { _ = cmd.Process.Kill() }).Stop()
-		_ = cmd.Wait() // what it has printed says more than its status
-		return nil, s.cause(err.Error())
-	}
-	go func() {
-		defer close(s.ended)
-		_ = s.Wait()
-		_ = cmd.Process.Kill()
-		_ = cmd.Wait()
-	}()
-	return s, nil
+	return &session{Client: client, ended: ended, top: l.top, unanswered: semaphore.NewWeighted(maxUnanswered)}, nil
 }
 
-// keep holds s as the session, and then each one after it.
+func (l *link) set(s *session, down error, refused bool) {
+	l.mu.Lock()
+	l.current, l.down, l.refused = s, down, refused
+	l.mu.Unlock()
+	if l.changed.Broadcast(); l.open.Err() == nil {
+		l.troubles.Note(down)
+	}
+}
+
+// keep replaces the session s when it ends, and then each one after it.
 func (l *link) keep(s *session) {
-	for {
-		l.mu.Lock()
-		l.current = s
-		l.mu.Unlock()
-		l.changed.Broadcast()
-		if <-s.ended; tasks.Wait(l.open.Done(), firstPause) {
-			return
+	server := l.ssh.address.login()
+	for pause := firstPause; ; {
+		began := time.Now()
+		l.set(nil, source.Fail(source.ErrAway, "lost the connection to %s: %v", server, <-s.ended), false)
+		if time.Since(began) > lastPause {
+			pause = firstPause
 		}
-		l.log.Warn("lost the connection; reconnecting", "server", l.address.login(), "cause", s.cause("it was closed"))
-		for pause := firstPause; ; pause = min(2*pause, lastPause) {
+		refusalPause := firstRefusalPause
+		for wait := pause; ; {
+			if tasks.Wait(l.open.Done(), wait) {
+				return
+			}
+			pause = min(2*pause, lastPause)
 			var err error
 			if s, err = l.dial("-oBatchMode=yes"); err == nil { // nobody is there to answer a prompt
 				break
-			}
-			if l.log.Debug("cannot reconnect", "cause", err); tasks.Wait(l.open.Done(), pause) {
-				return
+			} else if isRefusal(err) {
+				wait, refusalPause = refusalPause, min(3*refusalPause, lastRefusalPause)
+				l.set(nil, source.Fail(source.ErrAway, "%s refuses a new login: %v; the next try is in %v, or mount again", server, err, wait), true)
+			} else {
+				wait = pause
+				l.set(nil, source.Fail(source.ErrAway, "cannot reconnect to %s: %v", server, err), false)
 			}
 		}
-		l.log.Info("reconnected", "server", l.address.login())
+		l.set(s, nil, false)
+		l.troubles.Log.Info("reconnected", "server", server)
 	}
 }
 
-// session waits for a session other than dead.
-func (l *link) session(ctx context.Context, dead *session) (*session, error) {
+func (l *link) isUp() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.current != nil && !l.current.lost()
+}
+
+// session waits for a session that works.
+func (l *link) session(ctx context.Context) (*session, error) {
 	var timeout <-chan time.Time
 	for {
 		changed := l.changed.Next()
 		l.mu.Lock()
-		s := l.current
+		s, down, refused := l.current, l.down, l.refused
 		l.mu.Unlock()
-		if s != nil && s != dead && !tasks.Closed(s.ended) {
+		switch {
+		case s != nil && !s.lost():
 			return s, nil
-		} else if timeout == nil {
+		case refused:
+			return nil, down
+		case timeout == nil:
 			timeout = time.After(patience)
 		}
 		select {
@@ -164,33 +134,28 @@ func (l *link) session(ctx context.Context, dead *session) (*session, error) {
 		case <-l.open.Done():
 			return nil, source.ErrAway
 		case <-timeout:
-			return nil, source.ErrAway
+			return nil, cmp.Or(down, error(source.ErrAway))
 		}
 	}
 }
 
 // repeat runs a call that changes nothing, on as many sessions as it takes.
-func (l *link) repeat(ctx context.Context, call func(*session) error) (err error) {
-	var s *session
+func (l *link) repeat(ctx context.Context, call func(*session) error) error {
 	for range 5 { // a call may be what kills them
-		if s, err = l.session(ctx, s); err != nil {
+		if err := l.once(ctx, call); !errors.Is(err, errCutOff) {
 			return err
 		}
-		if err = call(s); !s.lost(err) {
-			return errnoOf(err)
-		}
 	}
-	return source.ErrAway
+	return errCutOff
 }
+
+var errCutOff = source.Fail(source.ErrAway, "the connection was lost in the middle of a call")
 
 // once runs a call that must not be repeated: the server may have carried it out.
 func (l *link) once(ctx context.Context, call func(*session) error) error {
-	s, err := l.session(ctx, nil)
+	s, err := l.session(ctx)
 	if err != nil {
 		return err
 	}
-	if err = call(s); s.lost(err) {
-		return source.ErrAway
-	}
-	return errnoOf(err)
+	return errnoOf(call(s))
 }

@@ -1,4 +1,4 @@
-// Package fakes3 runs gofakes3 on loopback, with one bucket called "bucket".
+// Package fakes3 runs stand-ins for S3 on loopback: gofakes3, with one bucket called "bucket", and versitygw.
 package fakes3
 
 import (
@@ -60,8 +60,15 @@ func Command(program string) []string {
 // Put stores an object.
 func (s *Server) Put(key string, data []byte) {
 	s.t.Helper()
+	s.PutIn("bucket", key, data)
+}
+
+// PutIn is Put in any bucket, which it makes if need be.
+func (s *Server) PutIn(bucket, key string, data []byte) {
+	s.t.Helper()
+	_ = s.backend.CreateBucket(bucket) // PutObject will tell
 	meta := map[string]string{"Last-Modified": time.Now().UTC().Format(http.TimeFormat)}
-	_, err := s.backend.PutObject("bucket", key, meta, bytes.NewReader(data), int64(len(data)), nil)
+	_, err := s.backend.PutObject(bucket, key, meta, bytes.NewReader(data), int64(len(data)), nil)
 	tk.Check(s.t, err)
 }
 

@@ -1,0 +1,173 @@
+//go:build guest
+
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
+)
+
+// These tests change the machine, and run only in the guest that e2e/kernel boots.
+
+var startNFS, startSMB sync.Once
+
+// exported returns a new folder under /srv/export, where that is nfs or squash.
+func exported(t *testing.T, export string) string {
+	t.Helper()
+	startNFS.Do(func() {
+		tk.Shell(t, "/", `mkdir -p srv/nfs srv/squash; options=rw,async,insecure,no_subtree_check
+			printf '/srv/%s 127.0.0.1(%s)\n' nfs $options,no_root_squash,fsid=1 squash $options,fsid=2 >etc/exports
+			printf '[nfsd]\ngrace-time=10\nlease-time=10\n' >etc/nfs.conf; modprobe lockd nlm_grace_period=1; systemctl start nfs-server rpc-statd`)
+	})
+	return folderIn(t, "/srv/"+export)
+}
+
+func folderIn(t *testing.T, parent string) string {
+	t.Helper()
+	dir, err := os.MkdirTemp(parent, "")
+	tk.Check(t, errors.Join(err, os.Chmod(dir, 0o777)))
+	return dir
+}
+
+func mountOn(t *testing.T, fstype, what, options string) string {
+	t.Helper()
+	dir := tk.Scratch(t)
+	tk.Run(t, "mount", "-t", fstype, "-o", options, what, dir)
+	t.Cleanup(func() { tk.Unmount(t, dir) })
+	return dir
+}
+
+func nfsClient(t *testing.T, store, options string) string {
+	t.Helper()
+	return mountOn(t, "nfs", "127.0.0.1:"+store, "nosharecache,"+options)
+}
+
+func shared(t *testing.T) string {
+	t.Helper()
+	startSMB.Do(func() {
+		tk.Shell(t, "/", `install -d -o alice srv/smb
+			printf '%s\n' [global] interfaces=lo 'bind interfaces only=yes' 'load printers=no' 'disable spoolss=yes' \
+				[share] path=/srv/smb 'read only=no' >etc/samba/smb.conf
+			printf 'test\ntest\n' | smbpasswd -sa alice; systemctl start smbd`)
+	})
+	return folderIn(t, "/srv/smb")
+}
+
+func smbClient(t *testing.T, store, options string) string {
+	t.Helper()
+	return mountOn(t, "cifs", "//127.0.0.1/share"+strings.TrimPrefix(store, "/srv/smb"), "user=alice,pass=test,nosharesock,"+options)
+}
+
+func linkTo(t *testing.T, port int) *tk.Link {
+	t.Helper()
+	return tk.NewLink(t, 0, func() (net.Conn, error) { return net.Dial("tcp", fmt.Sprint("127.0.0.1:", port)) })
+}
+
+// TestGuestConformance mounts each with its default options.
+func TestGuestConformance(t *testing.T) {
+	overNFS := func(version string) func(*testing.T) remote {
+		return func(t *testing.T) remote {
+			store := exported(t, "nfs")
+			r, link := onDisk(t, store), linkTo(t, 2049)
+			r.Mount = tk.NewMount(t, nfsClient(t, store, fmt.Sprintf("vers=%s,port=%d", version, link.Port)))
+			r.setAway, r.sent, r.waits = link.SetCut, link.Down.Load, true
+			return r
+		}
+	}
+	conform(t, map[string]func(*testing.T) remote{"nfs3": overNFS("3"), "nfs4.2": overNFS("4.2"), "smb": func(t *testing.T) remote {
+		store := shared(t)
+		r, link := onDisk(t, store), linkTo(t, 445)
+		// Samba does not see changes on its own disk, so it cannot recall a close that is put off.
+		r.Mount = tk.NewMount(t, smbClient(t, store, fmt.Sprint("closetimeo=0,port=", link.Port)))
+		r.setAway, r.sent, r.waits, r.noLinks = link.SetCut, link.Down.Load, true, true
+		return r
+	}})
+}
+
+func caveatsOf(m *tk.Mount) string {
+	_, caveats, _ := strings.Cut(tk.MustCLI(m.T, "status", "--json", "--cache-dir", m.CacheDir), `"caveats": [`)
+	caveats, _, _ = strings.Cut(caveats, "]")
+	return caveats
+}
+
+func TestGuestNFSNamesAreFresh(t *testing.T) {
+	for _, version := range []string{"vers=3", "vers=4.2"} {
+		store := exported(t, "nfs")
+		m := tk.NewMount(t, nfsClient(t, store, version))
+		tk.Contains(t, m.Output()+caveatsOf(m), "warn: a folder that another client has renamed", `with lookupcache=none"`)
+		tk.WriteFile(t, store+"/d/other", nil)
+		for round := range 4 {
+			isMissing(t, m.Path("d/f"))
+			for _, text := range []string{"made", "after a rotation", "and another"} {
+				time.Sleep(20 * time.Millisecond) // a tick of the server's clock
+				_ = os.Rename(store+"/d/f", fmt.Sprint(store, "/d/old", round, text))
+				tk.WriteFile(t, store+"/d/f", []byte(text))
+				if round%2 == 1 { // a stat is first to see the change
+					time.Sleep(1100 * time.Millisecond)
+					_, _ = os.Stat(m.Path("d/f"))
+				}
+				m.Reads("d/f", text)
+				m.Reads("d/f", text)
+			}
+			time.Sleep(20 * time.Millisecond)
+			tk.Check(t, os.Rename(store+"/d/f", store+"/d/gone"))
+		}
+		m = tk.NewMount(t, nfsClient(t, store, version+",lookupcache=none"))
+		tk.Equal(t, "caveats", caveatsOf(m), "")
+		m.Reads("d/other", "")
+		tk.Shell(t, store, "mv d e; mkdir d; printf new >d/other")
+		m.Reads("d/other", "new")
+		tk.Contains(t, caveatsOf(tk.NewMount(t, nfsClient(t, store, version+",nocto"))), "without nocto")
+	}
+}
+
+func TestGuestNFSOwnerWarmsWhatRootCannotRead(t *testing.T) {
+	store := exported(t, "squash")
+	tk.Shell(t, store, "mkdir private public; head -c 1M /dev/urandom | tee private/f >public/f; chown -R alice private public; chmod 700 private")
+	m := tk.NewMount(t, nfsClient(t, store, "vers=4.2"), "--allow-other")
+	as := func(user, script string) string {
+		return tk.Run(t, "setpriv", "--reuid", user, "--regid", user, "--init-groups", "env", "HOME=/home/"+user, "bash", "-ec",
+			"cd "+m.Dir+"; PATH=/opt:$PATH; "+script)
+	}
+	tk.Contains(t, as("alice", "cachefilesd-go pin private; cachefilesd-go status private; cachefilesd-go status"), "100%", "pinned", "only its owner may look")
+	tk.Contains(t, as("bob", "cachefilesd-go warm public; for verb in status warm unpin evict; do if cachefilesd-go $verb private/f; then exit 1; fi; done; ! cachefilesd-go pin public"),
+		"permission denied", "only root and its owner may pin")
+	tk.Contains(t, tk.MustCLI(t, "pin", "--list", "--cache-dir", m.CacheDir), "/private\n")
+	as("alice", "cachefilesd-go unpin private; cachefilesd-go evict private")
+}
+
+func TestGuestSMBBetweenTwoClients(t *testing.T) {
+	store := shared(t)
+	writer, reader := tk.NewMount(t, smbClient(t, store, "closetimeo=5")), tk.NewMount(t, smbClient(t, store, "closetimeo=5"))
+	tk.Contains(t, reader.Output()+caveatsOf(reader), "warn: for 5 s after a close", `with closetimeo=0"`)
+	tk.Equal(t, "caveats", caveatsOf(tk.NewMount(t, smbClient(t, store, "closetimeo=0"))), "")
+	writer.Write("f", "000")
+	for i := range 8 {
+		text, f := fmt.Sprintf("%03d", i), tk.Open(t, writer.Path("f"), os.O_WRONLY)
+		_, err := f.WriteString(text)
+		tk.Check(t, errors.Join(err, f.Close()))
+		reader.Reads("f", text)
+		time.Sleep(100 * time.Millisecond)
+		reader.Reads("f", text)
+		writer.Reads("f", text)
+	}
+}
+
+func TestGuestSMBOwnWritesHit(t *testing.T) {
+	store := shared(t)
+	link := linkTo(t, 445)
+	r := remote{Mount: tk.NewMount(t, smbClient(t, store, fmt.Sprint("port=", link.Port))), sent: link.Down.Load}
+	data := string(tk.Bytes(1, 2<<20))
+	r.Write("f", data)
+	time.Sleep(3 * time.Second) // for whatever the server does late
+	r.Restart()
+	r.costs(0, func() { r.Reads("f", data) })
+}
