@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [kernel, manpages, bench]
+  build-tags: [kernel, guest, manpages, bench]
 
 linters:
   default: standard

@@ -98,6 +98,12 @@ func TestSFTPServerThatRefusesSetstat(t *testing.T) {
 	tk.Equal(t, "what is made", tk.Shell(t, store, "stat -c %a key private; cat key"), "600\n700\nx\n") // so the modes came with the requests
 }
 
+func TestSFTPServerWithRealFilesAndNoFsync(t *testing.T) {
+	store := tk.Scratch(t)
+	takesWrites(t, jailed(t, store, tk.NewProFTPD(t, store, "SFTPExtensions -fsync")))
+	tk.Equal(t, "what trials have left", tk.Shell(t, store, "find . -name '.cachefilesd-go*'"), "")
+}
+
 func TestSFTPAttributesAndMoves(t *testing.T) {
 	sshd, store := tk.NewSSHD(t, 0), tk.Scratch(t)
 	tk.Shell(t, store, "mkdir other; mount -t tmpfs none other; echo x >f; ln -s f l")

@@ -223,7 +223,7 @@ func takesWrites(t *testing.T, r remote) {
 		{"sync f .", "early\nedited\n"},
 	}
 	if r.wholeOnly {
-		steps = append(steps, [2]string{"! echo more >>f", "early\nedited\n"})
+		steps = append(steps, [2]string{"! echo more >>f; ! printf X | dd of=f conv=notrunc; ! truncate -s 2 f; exec 7<>f; test $(ls -A | wc -l) = 2", "early\nedited\n"})
 	} else {
 		steps = append(steps, [][2]string{
 			{"echo more >>f; printf X | dd of=f bs=1 seek=1 conv=notrunc,fsync status=none", "eXrly\nedited\nmore\n"},

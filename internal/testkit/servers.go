@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"strings"
 	"testing"
 )
 
@@ -53,7 +54,7 @@ func newSFTP(t testing.TB, user string) (dir string, finish func(*Link) *SSHD) {
 const ProFTPDUser = 4321
 
 // NewProFTPD serves store by ProFTPD's mod_sftp, as the jail of an account that is not root's.
-func NewProFTPD(t testing.TB, store string) *SSHD {
+func NewProFTPD(t testing.TB, store string, directives ...string) *SSHD {
 	t.Helper()
 	dir, finish := newSFTP(t, "alice")
 	addr := FreeAddr(t)
@@ -83,7 +84,8 @@ func NewProFTPD(t testing.TB, store string) *SSHD {
 		SFTPHostKey %[1]s/host
 		SFTPAuthMethods publickey
 		SFTPAuthorizedUserKeys file:%[1]s/client.rfc
-`, dir, port))
+		%[3]s
+`, dir, port, strings.Join(directives, "\n")))
 	return finish(Serve(t, addr, exec.Command(Need(t, "proftpd"), "-n", "-q", "-c", dir+"/conf")))
 }
 

@@ -37,7 +37,8 @@ type session struct {
 	top string
 
 	// What the server has turned out to be like.
-	noLstat, followsLinks, wholeOnly atomic.Bool
+	noLstat, followsLinks atomic.Bool
+	edits                 atomic.Pointer[bool] // see editsFiles
 }
 
 func (s *session) lost() bool { return tasks.Closed(s.Ended()) }

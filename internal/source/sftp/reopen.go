@@ -2,10 +2,8 @@ package sftp
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
-	"io"
 	"strings"
 	"sync"
 
@@ -20,14 +18,6 @@ import (
 // after a write ends the handle, and the writer gets another: at once where the server has real
 // files, so that it stays with its file, and else only if it writes again. It does the same
 // after a reconnect.
-
-// maxUpload is the largest file that is sent again, to go on writing it on a server which takes only whole ones.
-// That is done only for a writer's own file, since a failure would lose what it had.
-const maxUpload = 256 << 20
-
-// takesUploads reports whether the server may store a file only whole, and only at CLOSE, as
-// gateways to object stores do. One that offers fsync has real files.
-func (c *session) takesUploads() bool { return !c.Offers(wire.ExtFsync) }
 
 // writers follows the open writers through our own renames.
 type writers struct {
@@ -73,10 +63,7 @@ func (ws *writers) moved(from, to string) {
 
 func (w *writer) isAttached() bool { return w.handle.session != nil && !w.handle.lost() }
 
-var (
-	errReplaced  = source.Fail(unix.ESTALE, "the file was removed, replaced or cut short while we had no handle on it")
-	errWholeOnly = source.Fail(unix.EOPNOTSUPP, "the server takes only whole files")
-)
+var errReplaced = source.Fail(unix.ESTALE, "the file was removed, replaced or cut short while we had no handle on it")
 
 // find returns the writer's path if its file is still there, and brings seen up to date. With no
 // inode number to go by, the file must show what it did, or have our last write in its place.
@@ -144,18 +131,14 @@ func (w *writer) attach(ctx context.Context) error {
 	var startsOver bool
 	err := w.server.repeat(ctx, func(c *session) error {
 		remote, err := w.find(c)
-		if err != nil || c.takesUploads() && (w.seen.Size == 0 || w.own && c.wholeOnly.Load()) {
-			startsOver = err == nil
+		if err != nil {
+			return err
+		}
+		if startsOver, err = w.mustUpload(c, remote); startsOver || err != nil {
 			return err
 		}
 		w.unconfirmed = false // what the lost handle took is there
 		h, err := w.reopen(c, remote, w.flags)
-		if _, refused := errors.AsType[*wire.Status](err); c.takesUploads() && (refused || err == nil && w.startsEmpty(h)) {
-			if startsOver = w.own; !startsOver && err == nil {
-				c.Close(h.id)
-				return errWholeOnly
-			}
-		}
 		if err == nil {
 			w.handle = h
 		}
@@ -165,11 +148,6 @@ func (w *writer) attach(ctx context.Context) error {
 		return w.upload(ctx)
 	}
 	return err
-}
-
-func (w *writer) startsEmpty(h handle) bool {
-	attrs, err := h.stat()
-	return err == nil && attrs.Size == 0
 }
 
 // reopen opens the file even if its mode, which our first open did not have to heed, forbids that.
@@ -209,34 +187,6 @@ func (w *writer) openEmpty(c *session, remote string) error {
 	w.handle, w.unconfirmed, w.own, w.tail = h, true, true, nil
 	w.seen.Size, w.seen.Fields = 0, w.seen.Fields&^wire.Times
 	return nil
-}
-
-// upload gives the writer a handle that has taken all of the file again.
-func (w *writer) upload(ctx context.Context) error {
-	if w.seen.Size > maxUpload {
-		return errWholeOnly
-	}
-	var content []byte
-	if w.seen.Size > 0 {
-		err := w.withReader(ctx, func(h handle) error {
-			content = make([]byte, min(w.seen.Size, maxUpload)+1)
-			n, err := h.ReadAt(h.id, content, 0)
-			if content = content[:n]; errors.Is(err, io.EOF) && uint64(n) == w.seen.Size {
-				return nil
-			}
-			return cmp.Or(err, errReplaced)
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return w.server.once(ctx, func(c *session) error {
-		if err := w.openEmpty(c, w.server.writers.nameOf(w)); err != nil {
-			return err
-		}
-		w.seen.Size = uint64(len(content))
-		return c.WriteAt(w.handle.id, content, 0)
-	})
 }
 
 // confirm has the server say whether it takes what was written.

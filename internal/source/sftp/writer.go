@@ -159,11 +159,6 @@ func (w *writer) write(ctx context.Context, p []byte, off int64) error {
 		return err
 	}
 	err := w.handle.WriteAt(w.handle.id, p, off)
-	if _, refused := errors.AsType[*wire.Status](err); refused && w.handle.takesUploads() && !w.unconfirmed && w.own && w.upload(ctx) == nil {
-		if err = w.handle.WriteAt(w.handle.id, p, off); err == nil {
-			w.handle.wholeOnly.Store(true)
-		}
-	}
 	if w.unconfirmed = true; err == nil {
 		w.seen.Size, w.seen.Fields = max(w.seen.Size, uint64(off)+uint64(len(p))), w.seen.Fields&^wire.Times
 		w.tail = bytes.Clone(p[max(len(p)-tailSize, 0):])
