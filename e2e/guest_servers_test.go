@@ -71,13 +71,12 @@ func linkTo(t *testing.T, port int) *tk.Link {
 	return tk.NewLink(t, 0, func() (net.Conn, error) { return net.Dial("tcp", fmt.Sprint("127.0.0.1:", port)) })
 }
 
-// TestGuestConformance mounts each with its default options.
 func TestGuestConformance(t *testing.T) {
 	overNFS := func(version string) func(*testing.T) remote {
 		return func(t *testing.T) remote {
 			store := exported(t, "nfs")
 			r, link := onDisk(t, store), linkTo(t, 2049)
-			r.Mount = tk.NewMount(t, nfsClient(t, store, fmt.Sprintf("vers=%s,port=%d", version, link.Port)))
+			r.Mount = tk.NewMount(t, nfsClient(t, store, fmt.Sprintf("vers=%s,proto=tcp,port=%d", version, link.Port)))
 			r.setAway, r.sent, r.waits = link.SetCut, link.Down.Load, true
 			return r
 		}
@@ -85,8 +84,10 @@ func TestGuestConformance(t *testing.T) {
 	conform(t, map[string]func(*testing.T) remote{"nfs3": overNFS("3"), "nfs4.2": overNFS("4.2"), "smb": func(t *testing.T) remote {
 		store := shared(t)
 		r, link := onDisk(t, store), linkTo(t, 445)
-		// Samba does not see changes on its own disk, so it cannot recall a close that is put off.
-		r.Mount = tk.NewMount(t, smbClient(t, store, fmt.Sprint("closetimeo=0,port=", link.Port)))
+		put := r.put
+		// Samba recalls no lease for a change on its own disk. TestGuestSMBBetweenTwoClients has leases.
+		r.Mount = tk.NewMount(t, smbClient(t, store, fmt.Sprint("nolease,hard,port=", link.Port)))
+		r.put = func(name string, data []byte) { put(strings.ReplaceAll(name, "?", "\uf025"), data) } // as the client stores it
 		r.setAway, r.sent, r.waits, r.noLinks = link.SetCut, link.Down.Load, true, true
 		return r
 	}})
@@ -159,15 +160,21 @@ func TestGuestSMBBetweenTwoClients(t *testing.T) {
 		reader.Reads("f", text)
 		writer.Reads("f", text)
 	}
+	other := smbClient(t, store, "closetimeo=0")
+	r := remote{Mount: tk.NewMount(t, smbClient(t, store, "closetimeo=0"))}
+	r.put = func(name string, data []byte) { tk.WriteFile(t, other+"/"+name, data) }
+	r.remove = func(name string) { tk.Check(t, os.Remove(other+"/"+name)) }
+	seesChanges(t, r)
 }
 
-func TestGuestSMBOwnWritesHit(t *testing.T) {
+func TestGuestSMBOwnWritesHitAfterOneRead(t *testing.T) {
 	store := shared(t)
 	link := linkTo(t, 445)
 	r := remote{Mount: tk.NewMount(t, smbClient(t, store, fmt.Sprint("port=", link.Port))), sent: link.Down.Load}
 	data := string(tk.Bytes(1, 2<<20))
 	r.Write("f", data)
 	time.Sleep(3 * time.Second) // for whatever the server does late
+	r.Reads("f", data)
 	r.Restart()
 	r.costs(0, func() { r.Reads("f", data) })
 }

@@ -76,7 +76,7 @@ func TestGuestRecipes(t *testing.T) {
 	})
 	t.Run("laptop", func(t *testing.T) {
 		tk.Shell(t, "/", "useradd -m -p x me; install -d -o me home/me/{projects,.ssh}; echo hello >home/me/projects/f; systemctl start ssh")
-		asAlice(t, `ssh-keygen -q -t ed25519 -N '' -f .ssh/id_ed25519; printf 'Host example.com\nHostName 127.0.0.1\nStrictHostKeyChecking no\n' >.ssh/config`)
+		asAlice(t, `mkdir .ssh; ssh-keygen -q -t ed25519 -N '' -f .ssh/id_ed25519; printf 'Host example.com\nHostName 127.0.0.1\nStrictHostKeyChecking no\n' >.ssh/config`)
 		tk.Shell(t, "/home", "install -o me alice/.ssh/id_ed25519.pub me/.ssh/authorized_keys")
 		tk.Contains(t, asAlice(t, recipe(t, "recipes.md", "sshfs on a laptop", 0)+"cat projects/f; stat -c %U projects; cachefilesd-go unmount projects"), "hello\nalice\n")
 	})

@@ -252,7 +252,7 @@ func TestS3KeyThatXMLCannotCarry(t *testing.T) {
 	s.Intercept.Store(new(func(w http.ResponseWriter, r *http.Request) bool {
 		encoded := r.URL.Query().Get("encoding-type") == "url"
 		if encoded {
-			fmt.Fprint(w, "<ListBucketResult><EncodingType>url</EncodingType><Contents><Key>top/a%01+%2B</Key><Size>1</Size></Contents></ListBucketResult>")
+			_, _ = fmt.Fprint(w, "<ListBucketResult><EncodingType>url</EncodingType><Contents><Key>top/a%01+%2B</Key><Size>1</Size></Contents></ListBucketResult>")
 		}
 		return encoded
 	}))
@@ -308,10 +308,10 @@ func TestS3SettingsMeanWhatTheyDoToTheCLI(t *testing.T) {
 		expiry := time.Now().Add(time.Hour)
 		switch signed := r.Header.Get("Authorization"); {
 		case r.Method == http.MethodPost:
-			fmt.Fprintf(w, `<AssumeRoleResponse><AssumeRoleResult><Credentials><AccessKeyId>role-key</AccessKeyId><SecretAccessKey>s</SecretAccessKey>
+			_, _ = fmt.Fprintf(w, `<AssumeRoleResponse><AssumeRoleResult><Credentials><AccessKeyId>role-key</AccessKeyId><SecretAccessKey>s</SecretAccessKey>
 				<SessionToken>t</SessionToken><Expiration>%s</Expiration></Credentials></AssumeRoleResult></AssumeRoleResponse>`, expiry.UTC().Format(time.RFC3339))
 		case r.URL.Path == "/federation/credentials":
-			fmt.Fprintf(w, `{"roleCredentials":{"accessKeyId":"sso-key","secretAccessKey":"s","sessionToken":"t","expiration":%d}}`, expiry.UnixMilli())
+			_, _ = fmt.Fprintf(w, `{"roleCredentials":{"accessKeyId":"sso-key","secretAccessKey":"s","sessionToken":"t","expiration":%d}}`, expiry.UnixMilli())
 		case !strings.Contains(signed, "/xx-true-1/"):
 			w.Header().Set("X-Amz-Bucket-Region", "xx-true-1")
 			w.WriteHeader(http.StatusMovedPermanently)

@@ -22,7 +22,8 @@ func Unmount(ctx context.Context, name string, lazy bool) error {
 	info, err := mountpoint.Top(path)
 	if err != nil {
 		return err
-	} else if info == nil || info.FSType != mountpoint.FSType {
+	}
+	if info == nil || info.FSType != mountpoint.FSType {
 		return fmt.Errorf("%s is no cachefilesd-go mountpoint; 'cachefilesd-go status' lists those", name)
 	} else if lazy {
 		return mountpoint.Detach(path, false)

@@ -134,7 +134,7 @@ func (s *server) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	if s.openless {
 		return fuse.ENOSYS // and the kernel sends no more
 	}
-	owner, isOther := in.LockOwner, s.callers.otherThan(in.Caller.Pid)
+	owner, isOther := in.LockOwner, s.callers.otherThan(in.Pid)
 	return s.onHandle(newRequest(cancel, &in.InHeader), in.Fh, func(ctx context.Context, h *vfs.Handle) error { return h.Flush(ctx, owner, isOther) })
 }
 

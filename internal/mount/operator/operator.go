@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -109,7 +110,7 @@ func (o Operator) permit(ctx context.Context, op admin.Op, paths []string) error
 		})
 		if err != nil {
 			return err
-		} else if op != admin.OpQuery && op != admin.OpWarm && int(attr.UID) != source.CallerOf(ctx).Credentials.UID {
+		} else if !slices.Contains([]admin.Op{admin.OpQuery, admin.OpWarm, admin.OpSync}, op) && int(attr.UID) != source.CallerOf(ctx).Credentials.UID {
 			return fmt.Errorf("only root and its owner may %s /%s: %w", op, path, unix.EPERM)
 		}
 	}

@@ -46,7 +46,7 @@ func caveatsOf(m mountinfo.Info) (caveats []string) {
 	case m.FSType == "cifs" || m.FSType == "smb3":
 		cache, closeTime := optionOf(m, "cache"), optionOf(m, "closetimeo")
 		add(cache == "loose" || cache == "ro" || cache == "singleclient", "an open may miss another client's writes", "with cache=strict")
-		add(closeTime != "" && closeTime != "0", "for "+closeTime+" s after a close, an open may reach that file though another has taken its name", "with closetimeo=0")
+		add(closeTime != "" && closeTime != "0" && !hasOption(m, "nolease"), "for "+closeTime+" s after a close, an open may reach that file though another has taken its name", "with closetimeo=0")
 	}
 	return caveats
 }

@@ -206,10 +206,10 @@ type Call[T any] struct {
 // Wait returns the result. Its error is ErrLost, a *Status or a *Violation.
 func (c Call[T]) Wait() (result T, err error) {
 	call := c.call
-	switch <-call.done; {
-	case call.kind == 0:
+	switch <-call.done; call.kind {
+	case 0:
 		return result, ErrLost
-	case call.kind == kindStatus:
+	case kindStatus:
 		status := &Status{Code: Code(call.body.uint32())}
 		if call.body.short {
 			break
@@ -218,7 +218,7 @@ func (c Call[T]) Wait() (result T, err error) {
 		} else if c.kind == kindStatus {
 			return result, nil
 		}
-	case call.kind == c.kind:
+	case c.kind:
 		if result = c.parse(call); !call.body.short {
 			return result, nil
 		}
