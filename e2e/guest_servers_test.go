@@ -86,9 +86,14 @@ func TestGuestConformance(t *testing.T) {
 		r, link := onDisk(t, store), linkTo(t, 445)
 		put := r.put
 		// Samba recalls no lease for a change on its own disk. TestGuestSMBBetweenTwoClients has leases.
-		r.Mount = tk.NewMount(t, smbClient(t, store, fmt.Sprint("nolease,hard,port=", link.Port)))
+		r.Mount = tk.NewMount(t, smbClient(t, store, fmt.Sprint("nolease,port=", link.Port)))
 		r.put = func(name string, data []byte) { put(strings.ReplaceAll(name, "?", "\uf025"), data) } // as the client stores it
-		r.setAway, r.sent, r.waits, r.noLinks = link.SetCut, link.Down.Load, true, true
+		r.sent, r.noLinks, r.holdsNames = link.Down.Load, true, true
+		r.setAway = func(away bool) {
+			if link.SetCut(away); !away {
+				tk.Eventually(t, "the client has reconnected", func() bool { _, err := os.ReadDir(r.Source); return err == nil })
+			}
+		}
 		return r
 	}})
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
@@ -21,14 +22,15 @@ import (
 // A remote is a mounted source of any kind, and the ways to upset it.
 type remote struct {
 	*tk.Mount
-	put       func(name string, data []byte) // replaces the file in one step
-	remove    func(name string)
-	setAway   func(away bool)
-	sent      func() int64 // bytes, with any protocol's overhead
-	waits     bool         // a reader waits for it to come back
-	store     string       // where the server keeps its files; "" if it is read-only
-	noLinks   bool         // nor modes
-	wholeOnly bool         // it changes no file in place
+	put        func(name string, data []byte) // replaces the file in one step
+	remove     func(name string)
+	setAway    func(away bool)
+	sent       func() int64 // bytes, with any protocol's overhead
+	waits      bool         // a reader waits for it to come back
+	store      string       // where the server keeps its files; "" if it is read-only
+	noLinks    bool         // nor modes
+	holdsNames bool         // a name leads to its file for as long as that is open
+	wholeOnly  bool         // it changes no file in place
 }
 
 func onDisk(t *testing.T, store string) remote {
@@ -176,6 +178,10 @@ func neverMixesVersions(t *testing.T, r remote) {
 	got := make([]byte, 100)
 	if _, err := held.ReadAt(got, 6<<20); err == nil && string(got) != old[6<<20:][:100] {
 		t.Fatal("a handle slid into another version")
+	}
+	if r.holdsNames {
+		tk.Check(t, held.Close())
+		tk.Eventually(t, "the name leads to the new file", func() bool { return bytes.Equal(tk.ReadFile(t, r.Path("f")), fresh) })
 	}
 	r.Reads("f", string(fresh))
 	r.Restart()

@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
@@ -29,6 +30,8 @@ var defaultBudget = sync.OnceValue(func() *Budget { return NewBudget(defaultBudg
 type Budget struct {
 	limit int
 	freed tasks.Signal
+	// shortRun is the streams.shortRun that a new Reader starts with.
+	shortRun atomic.Int64
 
 	mu        sync.Mutex // guards the rest, and the fetches
 	used      int

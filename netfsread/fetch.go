@@ -122,8 +122,9 @@ func (r *Reader) run(f *fetch, access store.Access) {
 	reserved := b.reserve(r.fetching, f)
 	f.buf = buffer.Get(int(f.end - f.start))
 	started := time.Now()
-	f.got, f.err = r.fetchFull(f.buf.Bytes, f.start)
-	r.stats.FetchedBytes.Add(int64(f.got))
+	var holes int
+	f.got, f.err = r.fetchFull(f.buf.Bytes, f.start, &holes)
+	r.stats.FetchedBytes.Add(int64(f.got - holes))
 	r.unread.Add(int64(f.got))
 
 	data := f.buf.Bytes
@@ -139,12 +140,12 @@ func (r *Reader) run(f *fetch, access store.Access) {
 
 	err := cachedir.ErrNoSpace
 	if reserved && len(data) > 0 {
-		err = r.store(access, data, f.start, started)
+		err = r.store(access, data, f.start, started, holes > 0)
 	}
-	if err == nil {
-		r.stats.StoredBytes.Add(int64(len(data)))
+	if counted := int64(max(len(data)-holes, 0)); err == nil {
+		r.stats.StoredBytes.Add(counted)
 	} else {
-		r.stats.DroppedBytes.Add(int64(len(data)))
+		r.stats.DroppedBytes.Add(counted)
 	}
 
 	b.mu.Lock()
@@ -158,8 +159,8 @@ func (r *Reader) run(f *fetch, access store.Access) {
 	b.releaseLocked(f)
 }
 
-// fetchFull resubmits short fetches until p is full.
-func (r *Reader) fetchFull(p []byte, off int64) (got int, _ error) {
+// fetchFull resubmits short fetches until p is full. It adds to holes the bytes that were none but holes.
+func (r *Reader) fetchFull(p []byte, off int64, holes *int) (got int, _ error) {
 	for empty := 0; got < len(p); {
 		if err := r.fetching.Err(); err != nil {
 			return got, err
@@ -167,6 +168,10 @@ func (r *Reader) fetchFull(p []byte, off int64) (got int, _ error) {
 		n, err := r.fetchFunc(r.fetching, p[got:], off+int64(got))
 		if n < 0 || n > len(p)-got {
 			return got, fmt.Errorf("netfsread: the FetchFunc returned a count of %d for %d bytes", n, len(p)-got)
+		}
+		if errors.Is(err, ErrHole) {
+			clear(p[got:][:n])
+			*holes, err = *holes+n, nil
 		}
 		if got += n; n > 0 {
 			empty = 0
@@ -186,7 +191,7 @@ func (r *Reader) fetchFull(p []byte, off int64) (got int, _ error) {
 	return got, nil
 }
 
-func (r *Reader) store(access store.Access, data []byte, off int64, started time.Time) error {
+func (r *Reader) store(access store.Access, data []byte, off int64, started time.Time, sparse bool) error {
 	if !access.Storable() {
 		return cachedir.ErrOutOfService
 	}
@@ -198,11 +203,15 @@ func (r *Reader) store(access store.Access, data []byte, off int64, started time
 		}
 	}
 	defer inner.Of(r.cookie).Stored()
-	for piece := range slices.Chunk(data, baseFetch) { // a small cache has no room for more at once
-		if err := access.Store(piece, off); err != nil {
+	size, keep := baseFetch, access.Store // a small cache has no room for more at once
+	if sparse {
+		size, keep = store.Granule, access.StoreSparse
+	}
+	for piece := range slices.Chunk(data, size) {
+		if err := keep(piece, off); err != nil {
 			return err
 		}
-		off += baseFetch
+		off += int64(size)
 	}
 	return nil
 }

@@ -22,6 +22,10 @@ import (
 // cookie's size.
 type FetchFunc func(ctx context.Context, p []byte, off int64) (int, error)
 
+// ErrHole is what a FetchFunc may return with a count, to say that so many bytes are a hole of the
+// server's file. It need not touch p. Such bytes read as zeros, and take no space in the cache.
+var ErrHole = errors.New("netfsread: the range is a hole")
+
 // Options tune a [Reader]. The zero value suits most clients.
 type Options struct {
 	// Budget bounds the memory of fetches. The default is one budget of 64 MiB
@@ -70,6 +74,7 @@ func Open(c *cookie.Cookie, fetch FetchFunc, opts Options) (*Reader, error) {
 		r.budget = defaultBudget()
 	}
 	r.maxFetch = max(int64(min(opts.MaxFetch, r.budget.limit/8))/baseFetch, 1) * baseFetch
+	r.streams.shortRun = r.budget.shortRun.Load()
 	r.fetching, r.cancel = context.WithCancel(context.Background())
 	return r, nil
 }
@@ -86,6 +91,10 @@ func (r *Reader) Close() error {
 		r.closed = true
 		r.budget.mu.Unlock()
 		r.cancel()
+		if r.streams.mu.Lock(); r.streams.last != nil {
+			r.noteStop(*r.streams.last, r.Size())
+		}
+		r.streams.mu.Unlock()
 		<-r.fetches.Idle()
 		r.budget.forget(func(f *fetch) bool { return f.owner == r })
 		err = r.cookie.Unuse()

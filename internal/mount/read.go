@@ -21,20 +21,11 @@ const minSplice = 32 << 10
 func (s *server) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	req, off, buf := newRequest(cancel, &in.InHeader), int64(in.Offset), buf[:in.Size]
 	req.unsignalled = in.Flags&unix.O_DIRECT != 0
-	h := s.handle(in.Fh)
-	if s.openless {
-		var done func(finished bool)
-		var status fuse.Status
-		h, done, status = s.sharedFiles.get(req.node, func() (*vfs.Handle, fuse.Status) {
-			return ask(s, req, func(ctx context.Context, n *vfs.Node) (*vfs.Handle, error) { return n.Unopened(ctx) }, (*vfs.Handle).Close)
-		}, (*vfs.Handle).CloseSoon)
-		if !status.Ok() {
-			return nil, status
-		}
-		defer done(off == 0 && int64(len(buf)) >= h.Content().Size())
-	} else if h == nil {
-		return nil, fuse.EBADF
+	h, done, status := s.reader(req, in.Fh)
+	if !status.Ok() {
+		return nil, status
 	}
+	defer done(off == 0 && int64(len(buf)) >= h.Content().Size())
 	if h.NeedsRefresh(off) {
 		if status := s.do(req, func(ctx context.Context, _ *vfs.Node) error { return h.Refresh(ctx) }); !status.Ok() {
 			return nil, status
@@ -45,6 +36,30 @@ func (s *server) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 		h.EndedAt(off + int64(result.Size()))
 	}
 	return result, status
+}
+
+// reader returns the handle for a request that reads. done says whether the whole file has been read.
+func (s *server) reader(req request, id uint64) (_ *vfs.Handle, done func(finished bool), _ fuse.Status) {
+	if s.openless {
+		return s.sharedFiles.get(req.node, func() (*vfs.Handle, fuse.Status) {
+			return ask(s, req, func(ctx context.Context, n *vfs.Node) (*vfs.Handle, error) { return n.Unopened(ctx) }, (*vfs.Handle).Close)
+		}, (*vfs.Handle).CloseSoon)
+	} else if h := s.handle(id); h != nil {
+		return h, func(bool) {}, fuse.OK
+	}
+	return nil, nil, fuse.EBADF
+}
+
+func (s *server) Lseek(cancel <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	req, off, whence := newRequest(cancel, &in.InHeader), int64(in.Offset), int(in.Whence)
+	h, done, status := s.reader(req, in.Fh)
+	if !status.Ok() {
+		return status
+	}
+	defer done(false)
+	next, status := ask(s, req, func(ctx context.Context, _ *vfs.Node) (int64, error) { return h.Next(ctx, off, whence) }, nil)
+	out.Offset = uint64(next)
+	return status
 }
 
 func (s *server) read(req request, c *content.File, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {

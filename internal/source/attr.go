@@ -70,6 +70,9 @@ func (a Attr) ByName() bool { return a.Numbering == Transient && a.Coarse() }
 // those has real inode numbers.
 func (a Attr) HasOtherNames() bool { return a.Nlink > 1 && !a.IsDir() }
 
+// MayHaveHoles reports whether the file takes less space than its size.
+func (a Attr) MayHaveHoles() bool { return a.Blocks < a.Size/512 }
+
 // Type returns the S_IFMT bits.
 func (a Attr) Type() uint32 { return a.Mode & unix.S_IFMT }
 

@@ -66,6 +66,8 @@ type Info struct {
 	Metered bool
 	// RemembersNames says that a path may lead to a file that has lost it. Its Objects are Doubters.
 	RemembersNames bool
+	// HoldsNames says that a path leads to the same file for as long as we have that open.
+	HoldsNames bool
 	// ListsAttrs says that a listing brings its entries' attributes along.
 	ListsAttrs bool
 	Rights     Rights
@@ -172,6 +174,12 @@ type File interface {
 	// Locks returns a new owner of locks on the file, or ErrNoLocks. write says
 	// that it may want byte ranges for writing.
 	Locks(ctx context.Context, write bool) (*LockOwner, error)
+}
+
+// A SparseFile can say where its holes are.
+type SparseFile interface {
+	// Next is lseek(2) with SEEK_DATA or SEEK_HOLE.
+	Next(off int64, whence int) (int64, error)
 }
 
 // A Change sets the attributes that are not nil.

@@ -126,12 +126,17 @@ func (a Access) Splice(pipe int, off int64, size int, discard func()) error {
 // Store adds whole granules that were fetched after the Access began. If the
 // object has changed since, it stores nothing. p must stay untouched if the
 // error is one that cachedir.Abandoned reports.
-func (a Access) Store(p []byte, off int64) error {
+func (a Access) Store(p []byte, off int64) error { return a.store(p, off, false) }
+
+// StoreSparse is Store for one granule, which stays a hole if it is all zeros.
+func (a Access) StoreSparse(p []byte, off int64) error { return a.store(p, off, isZeros(p)) }
+
+func (a Access) store(p []byte, off int64, hole bool) error {
 	if a.blob == nil {
 		return cachedir.ErrOutOfService
 	}
 	a = a.Clone()
-	err := a.blob.volume.root.Guard(cachedir.StoreLimit, func() error { return a.blob.store(p, off, a.edits) }, a.End)
+	err := a.blob.volume.root.Guard(cachedir.StoreLimit, func() error { return a.blob.store(p, off, a.edits, hole) }, a.End)
 	if !cachedir.Abandoned(err) {
 		a.End()
 	}

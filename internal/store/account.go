@@ -2,6 +2,7 @@ package store
 
 import (
 	"sync"
+	"sync/atomic"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/cachedir"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
@@ -11,7 +12,7 @@ import (
 // An account is what the ledger has been told about one open blob.
 type account struct {
 	mu        sync.Mutex
-	bytes     int64
+	bytes     atomic.Int64 // written under mu, which a stalled disk can hold
 	named     bool
 	closed    bool
 	unsynced  usage.Amount // still reserved, where statfs counts late
@@ -20,15 +21,16 @@ type account struct {
 
 func (a *account) entry() usage.Change {
 	if a.named {
-		return usage.Change{Named: usage.Amount{Bytes: a.bytes, Files: 1}}
+		return usage.Change{Named: usage.Amount{Bytes: a.bytes.Load(), Files: 1}}
 	}
-	return usage.Change{Unnamed: a.bytes}
+	return usage.Change{Unnamed: a.bytes.Load()}
 }
 
 // moveLocked tells the ledger the blob's new state, and other along with it.
 func (a *account) moveLocked(r *cachedir.Root, bytes int64, named bool, other usage.Change) {
 	before := a.entry()
-	a.bytes, a.named = bytes, named
+	a.bytes.Store(bytes)
+	a.named = named
 	after := a.entry()
 	other.Named = other.Named.Plus(after.Named).Minus(before.Named)
 	other.Unnamed += after.Unnamed - before.Unnamed
@@ -40,7 +42,7 @@ func (a *account) moveLocked(r *cachedir.Root, bytes int64, named bool, other us
 func (a *account) wrote(r *cachedir.Root, file *disk.File, reserved, forCommit usage.Amount) (err error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	bytes := a.bytes
+	bytes := a.bytes.Load()
 	if file != nil {
 		var info disk.Info
 		if info, err = file.Stat(); err == nil {
@@ -49,7 +51,7 @@ func (a *account) wrote(r *cachedir.Root, file *disk.File, reserved, forCommit u
 		a.forCommit, reserved = a.forCommit.Plus(forCommit), reserved.Minus(forCommit)
 	}
 	if r.CountsLate() {
-		grown := usage.Amount{Bytes: min(max(bytes-a.bytes, 0), reserved.Bytes)}
+		grown := usage.Amount{Bytes: min(max(bytes-a.bytes.Load(), 0), reserved.Bytes)}
 		a.unsynced, reserved = a.unsynced.Plus(grown), reserved.Minus(grown)
 	}
 	a.moveLocked(r, bytes, a.named, usage.Change{Settled: reserved})
@@ -88,7 +90,7 @@ func (a *account) commitCost(r *cachedir.Root, size int64) usage.Amount {
 func (a *account) linked(r *cachedir.Root) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.moveLocked(r, a.bytes, true, usage.Change{})
+	a.moveLocked(r, a.bytes.Load(), true, usage.Change{})
 }
 
 // unlinked tells the ledger that the file has lost its name. It reports false,
@@ -99,7 +101,7 @@ func (a *account) unlinked(r *cachedir.Root) bool {
 	if a.closed || !a.named {
 		return false
 	}
-	a.moveLocked(r, a.bytes, false, usage.Change{})
+	a.moveLocked(r, a.bytes.Load(), false, usage.Change{})
 	return true
 }
 
@@ -118,9 +120,9 @@ func (a *account) close(r *cachedir.Root, pinned bool) {
 	}
 	change := usage.Change{Settled: a.unsynced.Plus(a.forCommit)}
 	if !a.named {
-		change.Unnamed = -a.bytes
+		change.Unnamed = -a.bytes.Load()
 	} else if !pinned {
-		r.Released(a.bytes)
+		r.Released(a.bytes.Load())
 	}
 	r.Record(change)
 }

@@ -17,7 +17,7 @@ func (b *Blob) withSpace(size int64, patience time.Duration, write func() error)
 	r := b.volume.root
 	if b.readOnly {
 		b.mu.Lock()
-		mostlyMissing := b.heldLocked() < b.header.size/2
+		mostlyMissing := b.granules.stored()*Granule < b.header.size/2
 		if b.mu.Unlock(); mostlyMissing { // a new blob, which can grow, is worth more
 			b.Discard()
 		}
@@ -85,14 +85,18 @@ func (b *Blob) writable() (*disk.File, error) {
 	return file, nil
 }
 
-// store adds fetched granules, unless b was edited since edits was read.
-func (b *Blob) store(p []byte, off int64, edits uint64) error {
+// store adds fetched granules, unless b was edited since edits was read. With hole, they are zeros, and take no space.
+func (b *Blob) store(p []byte, off int64, edits uint64, hole bool) error {
 	hashes := make([]uint64, granulesIn(int64(len(p))))
 	for i := range hashes {
 		start, end := span(int64(i), int64(len(p)))
 		hashes[i] = xxhash.Sum64(p[start:end])
 	}
-	return b.withSpace(int64(len(p)), cachedir.CullPatience, func() error {
+	space := int64(len(p))
+	if hole {
+		space = 0
+	}
+	return b.withSpace(space, cachedir.CullPatience, func() error {
 		b.mu.Lock()
 		stale, size := b.invalid || b.edits != edits, b.header.size
 		b.mu.Unlock()
@@ -105,7 +109,7 @@ func (b *Blob) store(p []byte, off int64, edits uint64) error {
 		for next := off; next < off+int64(len(p)); {
 			source, end := b.extent(next, off+int64(len(p)), size)
 			if source == Missing { // what is there may be in a reader's hands
-				if err := b.fill(p[next-off:end-off], next, hashes[(next-off)>>granuleShift:]); err != nil {
+				if err := b.fill(p[next-off:end-off], next, hashes[(next-off)>>granuleShift:], hole); err != nil {
 					return err
 				}
 			}
@@ -115,12 +119,17 @@ func (b *Blob) store(p []byte, off int64, edits uint64) error {
 	})
 }
 
-func (b *Blob) fill(p []byte, off int64, hashes []uint64) error {
+func (b *Blob) fill(p []byte, off int64, hashes []uint64, hole bool) error {
 	file, err := b.writable()
 	if err != nil {
 		return err
 	}
-	if err := file.Write(p, off); err != nil {
+	if hole {
+		err = makeHole(file, off, int64(len(p)))
+	} else {
+		err = file.Write(p, off)
+	}
+	if err != nil {
 		return err
 	}
 	b.mu.Lock()

@@ -1,9 +1,18 @@
 package store
 
+import (
+	"bytes"
+	"sync"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
+)
+
 // The file's holes say where a partly stored blob has data, as in CacheFiles. But SEEK_DATA
 // can overstate, so a range counts as cached only if the record lists it too. And some
 // filesystems store zeros as holes, so a recorded granule that touches a hole is not
-// dropped, but checked against its hash before use.
+// dropped, but checked against its hash before use. One that is all hole, and has the hash of zeros, needs no check.
 
 // longRun is the length from which a run of data is remembered between reads. On some
 // filesystems SEEK_HOLE walks each page of the run, which would make reading it quadratic.
@@ -46,7 +55,7 @@ func (b *Blob) seekData(off, end int64) (byteRange, error) {
 	b.mu.Lock()
 	file, size, cuts := b.file, b.header.size, b.cuts
 	b.mu.Unlock()
-	hole, err := file.SeekHole(off)
+	hole, data, err := file.NextHole(off, size)
 	if err != nil {
 		return byteRange{}, err
 	}
@@ -67,7 +76,7 @@ func (b *Blob) seekData(off, end int64) (byteRange, error) {
 		return byteRange{off, start}, nil
 	}
 	// A granule that was written locally has no hash yet, and its holes are zeros.
-	if g := b.granules.get(i); g.status == good {
+	if g := b.granules.get(i); g.status == good && (g.hash != zerosHash() || hole > start || data < stop) {
 		b.granules.put(i, granule{g.hash, unchecked})
 	}
 	return byteRange{off, min(stop, end)}, nil
@@ -88,9 +97,25 @@ func (b *Blob) distrustHoles() error {
 				return err
 			}
 		}
-		if holeStart < end {
+		if holeStart < end && (g.hash != zerosHash() || holeStart > start || holeEnd < end) {
 			b.granules.put(i, granule{g.hash, unchecked})
 		}
 	}
 	return nil
+}
+
+var (
+	zeros     [Granule]byte
+	zerosHash = sync.OnceValue(func() uint64 { return xxhash.Sum64(zeros[:]) })
+)
+
+// isZeros reports whether p is a whole granule of zeros.
+func isZeros(p []byte) bool { return bytes.Equal(p, zeros[:]) }
+
+// makeHole sees to it that a range is a hole. A granule that was dropped has left its bytes.
+func makeHole(file *disk.File, off, size int64) error {
+	if start, end, err := file.NextHole(off, off+size); err != nil || start == off && end >= off+size {
+		return err
+	}
+	return file.Punch(off, size)
 }

@@ -40,7 +40,8 @@ type largeBlobs struct {
 	looking bool
 }
 
-func (b *Blob) heldLocked() int64 { return b.granules.stored() * Granule }
+// heldLocked leaves out the granules that are holes.
+func (b *Blob) heldLocked() int64 { return min(b.granules.stored()*Granule, b.account.bytes.Load()) }
 
 func (b *Blob) addStoring(bytes int64) {
 	b.mu.Lock()

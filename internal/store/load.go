@@ -162,7 +162,8 @@ func (v *VolumeDir) blobIn(file *disk.File, info disk.Info, at location, h heade
 	b := v.newBlob(at, h)
 	b.file, b.granules, b.edition, b.seal = file, rec.granules, onDisk.stub.edition, sealOf(info)
 	b.onDisk, b.recency.stamp = onDisk, Stamp(info.Atime)
-	b.account.bytes, b.account.named = info.Allocated, true
+	b.account.bytes.Store(info.Allocated)
+	b.account.named = true
 	if rec.seal != b.seal {
 		b.distrustLocked()
 	}

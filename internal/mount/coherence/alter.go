@@ -93,6 +93,15 @@ func (f *File) keepData(seen source.Observation, setsMtime bool) {
 // close. Until they have, NFS and sshfs answer an unlink by hiding the file.
 const lingerLimit = time.Second
 
+// AwaitClosed waits for the descriptors at the source that uses which have ended still have.
+func (f *File) AwaitClosed() {
+	f.change.Lock()
+	closing := f.closing
+	if f.change.Unlock(); closing != nil {
+		tasks.Wait(closing, lingerLimit)
+	}
+}
+
 // Unlink calls remove, which takes the file's last name, at path. It reports whether
 // the source may have hidden the file instead, which keeps its folder from being empty.
 func (f *File) Unlink(path string, remove func() error) (hidden bool, _ error) {

@@ -124,7 +124,19 @@ func (f *File) follow(done effect, blind bool) {
 	}
 }
 
-// settle asks the source what our changes have led to, if that is not known.
+// Settle asks the source what our changes have led to, if that is not known.
+func (f *File) Settle(ctx context.Context) {
+	if !f.State().unseen() {
+		return
+	}
+	f.change.Lock()
+	defer f.change.Unlock()
+	if f.open != nil {
+		f.settle(ctx)
+	}
+}
+
+// settle is Settle under File.change.
 func (f *File) settle(ctx context.Context) {
 	via := f.open.edits.via
 	if !f.state.unseen() || via == nil {

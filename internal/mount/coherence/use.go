@@ -33,6 +33,9 @@ type Use struct {
 // Content returns the file's data, which can be read with no lock.
 func (u *Use) Content() *content.File { return u.content }
 
+// Reads reports whether u can read.
+func (u *Use) Reads() bool { return u.reads }
+
 // Writes reports whether u can write.
 func (u *Use) Writes() bool { return u.writer != nil }
 

@@ -27,6 +27,7 @@ var errUnconfirmed = errors.New("fetched bytes may be of another version")
 type upstream struct {
 	connect    func(context.Context) error
 	connecting sync.Mutex // held across connect; taken before mu
+	holes      holeMap
 
 	mu      sync.Mutex // guards the rest
 	version Version
@@ -100,8 +101,9 @@ func (u *upstream) close() {
 
 func (u *upstream) fetch(ctx context.Context, p []byte, off int64) (int, error) {
 	u.mu.Lock()
-	wait := time.Until(u.version.Settles)
+	version := u.version
 	u.mu.Unlock()
+	wait := time.Until(version.Settles)
 	if 0 < wait && wait <= source.FineTick { // cheaper than fetching twice
 		time.Sleep(wait)
 	}
@@ -110,7 +112,12 @@ func (u *upstream) fetch(ctx context.Context, p []byte, off int64) (int, error) 
 		return 0, err
 	}
 	defer source.Release(h)
-	n, err := h.File.ReadAt(ctx, p, off)
+	var n int
+	if wait > source.FineTick { // what was said of its holes may not last
+		n, err = h.File.ReadAt(ctx, p, off)
+	} else {
+		n, err = u.holes.read(ctx, h.File, version.Attr, p, off)
+	}
 	if n == 0 && isBroken(err) && u.replace(ctx, h) {
 		return 0, nil // the caller resubmits
 	}

@@ -157,6 +157,22 @@ func (h *Handle) Refresh(ctx context.Context) error {
 	return nil
 }
 
+// Next is lseek(2) with SEEK_DATA or SEEK_HOLE.
+func (h *Handle) Next(ctx context.Context, off int64, whence int) (int64, error) {
+	n := h.node
+	if n.file.Settle(ctx); n.file.Attr().MayHaveHoles() && n.mayBeMappedForWriting() {
+		n.fs.Kernel.DropPages(n.ID(), 0) // which has the dirty ones written
+		n.file.Settle(ctx)
+	}
+	return h.Content().Next(ctx, off, whence)
+}
+
+func (n *Node) mayBeMappedForWriting() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.open != nil && slices.ContainsFunc(n.open.handles, func(h *Handle) bool { return h.use.Reads() && h.use.Writes() })
+}
+
 // EndedAt notes that a read has come up short at end.
 func (h *Handle) EndedAt(end int64) { h.node.file.EndedAt(end) }
 

@@ -99,6 +99,9 @@ func (n *Node) newHandle(ctx context.Context, flags int) (h *Handle, err error) 
 // openAtSource revalidates the file, checks the caller's rights, and holds the file for
 // the caller, all by opening it.
 func (n *Node) openAtSource(ctx context.Context, flags int) (use *coherence.Use, _ error) {
+	if n.fs.info.HoldsNames {
+		n.file.AwaitClosed()
+	}
 	fs, asked := n.fs, n.fs.files.Asking()
 	try := n.opening(ctx, flags, func(look *coherence.Look) (err error) {
 		use, err = n.file.Open(ctx, look, flags)

@@ -134,6 +134,16 @@ func (f *file) pread(p []byte, off int64) (n int, err error) {
 	return n, err
 }
 
+func (f *file) Next(off int64, whence int) (next int64, err error) {
+	f.appending.Lock()
+	defer f.appending.Unlock()
+	err = source.Uninterrupted(func() (err error) {
+		next, err = unix.Seek(f.fd, off, whence)
+		return err
+	})
+	return next, err
+}
+
 func (f *file) SetAttr(ctx context.Context, c source.Change) error {
 	if !f.writes {
 		return f.object.SetAttr(ctx, c)

@@ -74,7 +74,7 @@ func (d *Dir) findOrigin() error {
 	}
 	d.info = source.Info{
 		Name: d.path, Identity: d.origin.identity(d.path), Place: d.origin.place(d.path), Local: d.path,
-		OnDisk: dev.onDisk(), Rights: source.ServerRules, Caveats: caveatsOf(m), RemembersNames: dev.remembersNames,
+		OnDisk: dev.onDisk(), Rights: source.ServerRules, Caveats: caveatsOf(m), RemembersNames: dev.remembersNames, HoldsNames: dev.isSMB(),
 	}
 	// A private FUSE mount never expects other users, and would give them all its owner's rights.
 	if dev.onDisk() || dev.magic == unix.FUSE_SUPER_MAGIC && !hasOption(m, "allow_other") {
