@@ -23,7 +23,7 @@ func (f *consistencyFlags) add(flags *pflag.FlagSet) {
 	flags.Var(&f.attr, "attr-timeout", "how long attributes are trusted (default by --cache)")
 	flags.Var(&f.entry, "entry-timeout", "how long the name of a file is trusted (default by --cache)")
 	flags.Var(&f.dirEntry, "dir-entry-timeout", "how long the name of a folder is trusted (default by --cache)")
-	flags.Var(&f.negative, "negative-timeout", "how long a name is trusted to be missing (default 0)")
+	flags.Var(&f.negative, "negative-timeout", "how long a name is trusted to be missing (by default, only a listing is, and only without close-to-open)")
 	flags.StringArrayVar(&f.rules, "rule", nil, "timeouts for the files that match, as `GLOB=DURATION`; may be repeated")
 	flags.BoolVar(&f.closeToOpen, "cto", false, "close-to-open: every open asks the source (default true, but false for --cache always)")
 	flags.StringVar(&f.inval, "inval", string(policy.InvalMtime), "when an open file's pages are dropped: size, mtime or explicit")
@@ -46,6 +46,7 @@ func (f *consistencyFlags) policy(flags *pflag.FlagSet) (policy.Policy, error) {
 	override("entry-timeout", &p.Entry, f.entry)
 	override("dir-entry-timeout", &p.DirEntry, f.dirEntry)
 	override("negative-timeout", &p.Negative, f.negative)
+	p.AsksAboutMissing = flags.Changed("negative-timeout")
 	if flags.Changed("cto") {
 		p.CloseToOpen = f.closeToOpen
 	}

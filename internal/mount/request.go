@@ -13,6 +13,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 const (
@@ -69,6 +70,7 @@ func ask[T any](s *server, req request, work func(context.Context, *vfs.Node) (T
 	done := make(chan outcome, 1)
 	go func() {
 		var o outcome
+		tasks.GrowStack()
 		select {
 		case s.asking <- struct{}{}:
 			o.value, o.err = work(ctx, n)

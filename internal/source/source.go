@@ -68,6 +68,12 @@ type Info struct {
 	RemembersNames bool
 	// HoldsNames says that a path leads to the same file for as long as we have that open.
 	HoldsNames bool
+	// ListingRefreshes says that a listing is the cheapest way to new attributes of all its entries.
+	ListingRefreshes bool
+	// OpensBlind says that an open brings no attributes, so that those take a request of their own.
+	OpensBlind bool
+	// MergesFolders says that a folder may have names from several, and the times of one.
+	MergesFolders bool
 	// ListsAttrs says that a listing brings its entries' attributes along.
 	ListsAttrs bool
 	Rights     Rights
@@ -83,14 +89,16 @@ const (
 	Known  Freshness = iota // as they were when the Object was found
 	Recent                  // the source's own cache may answer
 	Fresh                   // the server must
+	Opened                  // for a File that has just been opened: Fresh, unless the open has seen to that
 )
 
 // An Entry is one name in a folder.
 type Entry struct {
-	Name string
-	Type uint32 // the S_IFMT bits, or 0 if unknown
-	Ino  uint64
-	Attr *Attr // if the listing brought it along
+	Name      string
+	Type      uint32 // the S_IFMT bits, or 0 if unknown
+	Numbering Numbering
+	Ino       uint64
+	Attr      *Attr // if the listing brought it along
 }
 
 // A Source is a tree of files.
@@ -180,6 +188,14 @@ type File interface {
 type SparseFile interface {
 	// Next is lseek(2) with SEEK_DATA or SEEK_HOLE.
 	Next(off int64, whence int) (int64, error)
+}
+
+// A BufferedFile may keep its writes from the server until they are flushed, or a Stat is made.
+type BufferedFile interface {
+	// Buffers reports whether it does.
+	Buffers() bool
+	// Unflushed is a Fresh Stat that flushes nothing, and so has the times from before those writes.
+	Unflushed(ctx context.Context) (Attr, error)
 }
 
 // A Change sets the attributes that are not nil.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/looplab/fsm"
 )
@@ -25,6 +26,8 @@ type Spec[S, E ~string] struct {
 	name    string
 	initial S
 	events  fsm.Events
+	// An FSM weighs about 10 KB and is slow to make, so a Machine borrows one for each event.
+	spare sync.Pool
 }
 
 // Define returns the Spec of the machine called name.
@@ -63,24 +66,14 @@ func (s *Spec[S, E]) Mermaid() (string, error) {
 type Machine[S, E ~string] struct {
 	spec  *Spec[S, E]
 	state S
-	// An FSM weighs about 10 KB, so it exists only outside the initial state,
-	// where most objects rest.
-	live *fsm.FSM
 }
 
 // State returns the current state.
 func (m *Machine[S, E]) State() S { return m.state }
 
-func (m *Machine[S, E]) machine() *fsm.FSM {
-	if m.live == nil {
-		m.live = fsm.NewFSM(string(m.state), m.spec.events, nil)
-	}
-	return m.live
-}
-
 // Check returns the error that Fire would, and changes nothing.
 func (m *Machine[S, E]) Check(event E) error {
-	if m.machine().Can(string(event)) {
+	if _, allowed := m.spec.Next(m.state, event); allowed {
 		return nil
 	}
 	return m.refusal(event)
@@ -88,10 +81,14 @@ func (m *Machine[S, E]) Check(event E) error {
 
 // Fire applies event, or changes nothing and returns an ErrIllegal.
 func (m *Machine[S, E]) Fire(event E) error {
-	err := m.machine().Event(context.Background(), string(event))
-	if m.state = S(m.live.Current()); m.state == m.spec.initial {
-		m.live = nil
+	machine, ok := m.spec.spare.Get().(*fsm.FSM)
+	if !ok {
+		machine = fsm.NewFSM(string(m.state), m.spec.events, nil)
 	}
+	defer m.spec.spare.Put(machine)
+	machine.SetState(string(m.state))
+	err := machine.Event(context.Background(), string(event))
+	m.state = S(machine.Current())
 	if _, stayed := errors.AsType[fsm.NoTransitionError](err); err == nil || stayed {
 		return nil
 	}

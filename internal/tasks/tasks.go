@@ -2,6 +2,7 @@
 package tasks
 
 import (
+	"runtime"
 	"sync"
 	"time"
 )
@@ -19,8 +20,18 @@ func (g *Group) Go(fn func()) {
 	g.Add()
 	go func() {
 		defer g.Done()
+		GrowStack()
 		fn()
 	}()
+}
+
+// GrowStack gives a new goroutine the stack that a call to the cache or a source needs. To get there by
+// doubling, with all the frames to move each time, took a sixth of a warm open.
+//
+//go:noinline
+func GrowStack() {
+	var room [12 << 10]byte
+	runtime.KeepAlive(&room)
 }
 
 // Add counts one task that Done will end.

@@ -37,6 +37,9 @@ func (f *File) lookAt(ctx context.Context, find func() (source.Object, error), f
 func (f *File) Alter(ctx context.Context, a Alteration) error {
 	f.change.Lock()
 	defer f.change.Unlock()
+	if f.open != nil {
+		f.check(ctx)
+	}
 	vouched := f.version.IsRegular() && (f.version.Size > 0 || f.open != nil) &&
 		f.lookAt(ctx, a.Before, func(look *Look) bool { return f.observe(ctx, look) })
 	before := f.version.Attr

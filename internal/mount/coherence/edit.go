@@ -10,13 +10,18 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-// No protocol that we sit on says whether a write was the only change to a file.
-// So a stat before each write and one after it vouch for the cached data. A
-// stream is exempt: after streamStart writes at the end of a file that is all
-// our own, the stat comes once they pause for streamPause.
+// No protocol that we sit on says whether a write was the only change to a file. So a stat
+// before each write and one after it vouch for the cached data. A burst, which ends at a
+// pause of burstPause, gets one stat at its end instead in three cases:
+//
+//   - It is a stream: more than streamStart writes at the end of a file that is all our own.
+//   - The source's client buffers it. One more stat, before the flush, then vouches for all of it.
+//   - Its stats have cost more than it would to fetch the cached data again. That is then dropped.
 const (
+	burstPause  = 50 * time.Millisecond
 	streamStart = 2
-	streamPause = 50 * time.Millisecond
+	// minChecked writes of a burst get their stats, and one more for each bytesPerCheck of the file.
+	minChecked, bytesPerCheck = 16, 4 << 20
 )
 
 // edits is what a run of our own changes keeps track of. File.change guards it.
@@ -24,13 +29,44 @@ type edits struct {
 	base   source.Attr // the version before them
 	own    bool        // we have written every byte
 	streak int         // writes in a row at the end
-	pause  *time.Timer
-	via    source.Object // through which the last was made
+	burst  int64       // writes since the last pause
+	last   time.Time   // when the last of those ended
+	// unchecked says that another client may have written too since the version was seen.
+	unchecked bool
+	// unbuffered says that the source's client has failed to vouch for a burst.
+	unbuffered bool
+	pause      *time.Timer
+	via        source.Object // through which the last was made
+}
+
+func bufferOf(via source.Object) (source.BufferedFile, bool) {
+	file, ok := source.Unshared(via).(source.BufferedFile)
+	return file, ok && file.Buffers()
+}
+
+// skipsChecks enters an edit that is no part of a stream, and reports whether it goes without its stats.
+func (run *edits) skipsChecks(e edit, size int64) bool {
+	if run.burst++; time.Since(run.last) > burstPause {
+		run.burst = 1
+	}
+	_, buffers := bufferOf(e.via)
+	return e.writes && (!e.appends || !run.own && size > 0) && (buffers && !run.unbuffered || run.burst > minChecked+size/bytesPerCheck)
+}
+
+// check has the source's client vouch for the writes that it has not flushed. It comes before anything that would flush them.
+func (f *File) check(ctx context.Context) {
+	run := &f.open.edits
+	if file, buffers := bufferOf(run.via); run.unchecked && buffers && !run.unbuffered {
+		attr, err := file.Unflushed(ctx)
+		run.unchecked = err != nil || attr.Mtime != f.version.Mtime || attr.Ctime != f.version.Ctime
+		run.unbuffered = run.unchecked
+	}
 }
 
 // An edit is a change to the content of a file that is open.
 type edit struct {
-	via source.Object
+	via    source.Object
+	writes bool
 	// appends says that it writes at the end, through a handle that stays open.
 	appends bool
 	// empties says that nothing of the old content survives it.
@@ -57,7 +93,11 @@ func (f *File) edit(ctx context.Context, e edit) error {
 		run.streak = 0
 	}
 	streaming := e.appends && (blind || run.own && run.streak > streamStart)
-	if !streaming && !blind && !e.empties && (f.version.Size > 0 || !e.fromStart) {
+	unchecked := !streaming && !blind && run.skipsChecks(e, f.version.Size) && (run.unchecked || !f.state.unseen())
+	if !unchecked {
+		f.check(ctx)
+	}
+	if !streaming && !unchecked && !blind && !e.empties && (f.version.Size > 0 || !e.fromStart) {
 		seen, err := f.files.Stat(ctx, e.via, source.Fresh)
 		if err != nil {
 			return err
@@ -72,10 +112,12 @@ func (f *File) edit(ctx context.Context, e edit) error {
 
 	done, err := e.apply()
 	f.follow(done, blind)
-	if run.via = e.via; !streaming {
+	run.via, run.unchecked = e.via, (run.unchecked || unchecked) && !e.empties
+	defer func() { run.last = time.Now() }()
+	if !streaming && !unchecked {
 		f.settle(ctx)
 	} else if open := f.open; run.pause == nil {
-		run.pause = time.AfterFunc(streamPause, func() {
+		run.pause = time.AfterFunc(burstPause, func() {
 			f.change.Lock()
 			defer f.change.Unlock()
 			if f.open == open {
@@ -83,7 +125,7 @@ func (f *File) edit(ctx context.Context, e edit) error {
 			}
 		})
 	} else {
-		run.pause.Reset(streamPause)
+		run.pause.Reset(burstPause)
 	}
 	return err
 }
@@ -142,6 +184,7 @@ func (f *File) settle(ctx context.Context) {
 	if !f.state.unseen() || via == nil {
 		return
 	}
+	f.check(ctx)
 	if seen, err := f.files.Stat(ctx, via, source.Fresh); err == nil {
 		f.accept(seen)
 	} else if f.state == Edited {
@@ -189,7 +232,7 @@ func (u *Use) Write(ctx context.Context, data []byte, off int64, appending bool)
 		u.awaitEarlierPieces(off)
 	}
 	err := u.whileWritable(func(f *File) error {
-		return f.edit(ctx, edit{via: u.writer, appends: off == f.version.Size, fromStart: off == 0, apply: func() (done effect, err error) {
+		return f.edit(ctx, edit{via: u.writer, writes: true, appends: off == f.version.Size, fromStart: off == 0, apply: func() (done effect, err error) {
 			if done.off = off; appending {
 				n, done.off, err = u.writer.File.Append(ctx, data)
 			} else {
@@ -283,17 +326,21 @@ func (f *File) truncate(ctx context.Context, via source.Object, size int64) erro
 
 // Flush is what a close of one of the use's descriptors does.
 func (u *Use) Flush(ctx context.Context) error {
-	return u.whileWritable(func(*File) error { return u.flushed(ctx, u.writer.File.Flush(ctx)) })
+	return u.whileWritable(func(*File) error { return u.flush(ctx, u.writer.File.Flush) })
 }
 
 // Sync is fsync(2).
 func (u *Use) Sync(ctx context.Context, dataOnly bool) error {
-	return u.whileWritable(func(*File) error { return u.flushed(ctx, u.writer.Sync(ctx, dataOnly)) })
+	return u.whileWritable(func(*File) error {
+		return u.flush(ctx, func(ctx context.Context) error { return u.writer.Sync(ctx, dataOnly) })
+	})
 }
 
-// flushed follows a flush or sync that gave err, and returns that.
-func (u *Use) flushed(ctx context.Context, err error) error {
+// flush calls send, which is a flush or a sync, and commits.
+func (u *Use) flush(ctx context.Context, send func(context.Context) error) error {
 	f := u.file
+	f.check(ctx)
+	err := send(ctx)
 	if err != nil { // writes that we have cached may not have arrived
 		f.follow(effect{unknown: true}, false)
 	}

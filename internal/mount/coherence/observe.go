@@ -64,6 +64,32 @@ func (f *File) Matches(attr source.Attr) bool {
 	return old == attr && f.State() != Frozen
 }
 
+// Renew takes an answer of the source's own cache, and reports whether that shows the file as it was.
+// The attributes then count as new, but overrule no other answer. It will not do after [File.Touched].
+func (f *File) Renew(seen source.Observation) bool {
+	if !f.change.TryLock() {
+		return false
+	}
+	defer f.change.Unlock()
+	if !f.Matches(seen.Attr) {
+		return false
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	renews := !f.seen.IsZero() && f.stamp < seen.Stamp
+	if renews {
+		f.version.Atime, f.seen = seen.Atime, seen.At
+	}
+	return renews
+}
+
+// AskedSince reports whether the server has been asked about the file since stamp.
+func (f *File) AskedSince(stamp uint64) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.stamp > stamp && !f.seen.IsZero()
+}
+
 // Observe brings the file up to date with look. It reports false if that shows
 // another file, and the name is then no longer this one's.
 func (f *File) Observe(ctx context.Context, look *Look) bool {
@@ -152,6 +178,7 @@ func (f *File) keepReadable(ctx context.Context, look *Look) bool {
 // Refresh asks about the file by way of a descriptor, so that its name does not
 // matter. It reports false if the file has none that could tell.
 func (f *File) Refresh(ctx context.Context) (asked bool, _ error) {
+	f.Settle(ctx)
 	version, _ := f.Version()
 	if f.State() == Frozen || version.ETag != "" && f.InUse() { // neither can change
 		return true, nil
@@ -183,7 +210,7 @@ func (f *File) Refresh(ctx context.Context) (asked bool, _ error) {
 func (f *File) accept(seen source.Observation) {
 	switch {
 	case f.state == Frozen:
-	case !f.state.unseen() || seen.Size != f.version.Size:
+	case !f.state.unseen() || seen.Size != f.version.Size || f.open.edits.unchecked:
 		f.adopt(seen)
 	case f.state == Lost:
 		version := content.Seen(seen.Attr)
@@ -234,7 +261,7 @@ func (f *File) dropData(version content.Version) {
 	if f.state.dirty() {
 		f.fire(evAdopt)
 	}
-	f.open.edits = edits{pause: f.open.edits.pause}
+	f.open.edits = edits{pause: f.open.edits.pause, unbuffered: f.open.edits.unbuffered}
 	f.open.content.Adopt(version)
 }
 

@@ -108,6 +108,17 @@ func (f *File) OpenCached(ctx context.Context, orElse func() (*Use, error)) (*Us
 	return use, nil
 }
 
+// HoldIfComplete reports whether the file has been opened before, is closed now, and is cached whole. It then stays so until release is called.
+func (f *File) HoldIfComplete(ctx context.Context) (complete bool, release func()) {
+	f.change.Lock()
+	defer f.change.Unlock()
+	if f.state != Closed || f.cached == "" || f.racy || f.openContent() != nil {
+		return false, func() {}
+	}
+	defer f.closeIfUnused()
+	return f.open.content.Complete(ctx), f.open.content.Keep()
+}
+
 func (f *File) isAtHand(ctx context.Context) bool {
 	connected, _ := f.open.content.Connected()
 	return connected || f.open.content.Complete(ctx)
@@ -278,7 +289,7 @@ func (u *Use) close(ctx context.Context) (err error) {
 	f := u.file
 	if u.writer != nil {
 		if f.state.dirty() {
-			err = u.flushed(ctx, u.writer.File.Flush(ctx))
+			err = u.flush(ctx, u.writer.File.Flush)
 		}
 		f.open.writers = slices.DeleteFunc(f.open.writers, func(other *Use) bool { return other == u })
 		if f.open.edits.via == u.writer { // it is about to close

@@ -40,6 +40,11 @@ func byOffset(a, b Entry) int {
 	return cmp.Or(cmp.Compare(a.Offset, b.Offset), cmp.Compare(a.Name, b.Name))
 }
 
+// CompareListed orders two names as a listing does.
+func CompareListed(a, b string) int {
+	return byOffset(entryOf(source.Entry{Name: a}), entryOf(source.Entry{Name: b}))
+}
+
 // NewListing returns the listing of the folder with the inode number self.
 func NewListing(self, parent uint64, entries []source.Entry) *Listing {
 	l := &Listing{entries: make([]Entry, 0, len(entries)+2)}

@@ -55,7 +55,7 @@ func (t *Tree[T]) Claim(l Link[T], seen source.Observation, newValue func(*Node[
 		t.lastID++
 		n := &Node[T]{id: t.lastID, number: seen.Ino, folder: seen.IsDir(), numbered: !seen.Stable()}
 		if n.numbered {
-			n.number = t.numbers.begin(defaultNumber(l, seen.Attr))
+			n.number, n.byName = t.numbers.begin(defaultNumber(l, seen.Attr)), !hasServersNumber(seen.Attr)
 		}
 		c.Node, c.New, t.byID[n.id], n.Value = n, true, n, newValue(n)
 		t.confirmLocked(l, n, seen)
@@ -189,7 +189,7 @@ func (t *Tree[T]) removeLocked(l Link[T]) {
 		n.stale = t.newStaleNameLocked(l)
 		n.stale.settle()
 	}
-	if len(n.names) > 0 && n.numbered {
+	if len(n.names) > 0 && n.byName {
 		t.numbers.keep(numberOfName(n.names[0].Link), n.number)
 	}
 }
@@ -213,7 +213,7 @@ func (t *Tree[T]) Rename(from, to Link[T], exchange bool, stamp uint64) {
 	for i, l := range []Link[T]{to, from} {
 		if n := nodes[i]; n != nil {
 			names[i].Link, names[i].stamp, names[i].ending = l, stamp, nil // the kernel's lease moves along
-			if t.linkLocked(names[i], n); n.numbered {
+			if t.linkLocked(names[i], n); n.byName {
 				t.numbers.keep(numberOfName(l), n.number)
 			}
 			if t.isContestedLocked(l.Name) {

@@ -8,7 +8,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-// Where a source has no lasting inode numbers, a file's number is a hash of its
+// Where a server has no inode numbers, a file's number is a hash of its
 // name and its folder's number, and so the same at each mount. A file keeps its
 // number when it is renamed, and a new file must not share one with an old that is
 // still open. Those numbers are exceptions, which the mount saves.
@@ -34,10 +34,17 @@ func numberOfName[T any](l Link[T]) uint64 { return hashNumber(l.Dir.number, l.N
 
 // defaultNumber is the number of a file that is no exception.
 func defaultNumber[T any](l Link[T], attr source.Attr) uint64 {
-	if attr.HasOtherNames() {
+	switch {
+	case hasServersNumber(attr): // git reads each file whose number is not the one in its index
+		return attr.Ino
+	case attr.HasOtherNames():
 		return hashNumber(attr.Ino, "/")
 	}
 	return numberOfName(l)
+}
+
+func hasServersNumber(attr source.Attr) bool {
+	return attr.Numbering == source.Unproven && attr.Ino > RootID
 }
 
 type numbers struct {
@@ -114,7 +121,7 @@ func (t *Tree[T]) Renumber(dir *Node[T], entries []Entry) {
 		case n != nil:
 			e.Ino = n.number
 		default:
-			e.Ino = t.numbers.choose(numberOfName(Link[T]{dir, e.Name}))
+			e.Ino = t.numbers.choose(defaultNumber(Link[T]{dir, e.Name}, source.Attr{ID: source.ID{Ino: e.Ino}, Numbering: e.Numbering}))
 		}
 	}
 }

@@ -34,8 +34,10 @@ type Node[T any] struct {
 	Value T
 
 	// These never change.
-	id, number       uint64
-	folder, numbered bool // numbered says that the number is ours
+	id, number uint64
+	folder     bool
+	// numbered says that the number may be ours, and byName that its default goes by the name.
+	numbered, byName bool
 
 	// Guarded by Tree.mu.
 	moving    bool      // one of its names is being changed; path locks wait
@@ -204,6 +206,21 @@ func (t *Tree[T]) Find(path string) *Node[T] {
 		}
 	}
 	return n
+}
+
+// ConfirmedBefore returns the names in dir that were last confirmed before a time, or none if dir has more than limit in all.
+func (t *Tree[T]) ConfirmedBefore(dir *Node[T], before time.Time, limit int) (names []string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if len(dir.children) > limit {
+		return nil
+	}
+	for name, child := range dir.children {
+		if child.nameAt(Link[T]{dir, name}).at.Before(before) {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 // Subtree returns top and all the nodes under it.

@@ -30,6 +30,8 @@ type Policy struct {
 	Timeouts
 	// CloseToOpen has every open ask the source.
 	CloseToOpen bool
+	// AsksAboutMissing says that no listing may answer for a missing name.
+	AsksAboutMissing bool
 	// DirectIO bypasses the kernel's page cache.
 	DirectIO bool
 	Inval    Inval

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 )
 
@@ -78,23 +77,23 @@ func BenchmarkRules(b *testing.B) {
 
 func TestCache(t *testing.T) {
 	c, asked := policy.NewCache(), 0
-	ask := func(at string, listing bool, meanwhile func()) bool {
+	ask := func(at string, meanwhile func()) bool {
 		before := asked
-		c.Ask(at, listing, func() (policy.Answer, bool) {
+		c.Ask(at, func() (policy.Answer, bool) {
 			asked++
 			meanwhile()
-			return policy.Answer{Entries: make([]source.Entry, 1000)}, true
+			return policy.Answer{}, true
 		})
 		return asked > before
 	}
 	nothing := func() {}
-	ask("d", true, nothing)
-	tk.Equal(t, "asked again", ask("d", true, nothing), false)
+	ask("d", nothing)
+	tk.Equal(t, "asked again", ask("d", nothing), false)
 	c.Changed("d/f", true)
-	tk.Equal(t, "asked after a change", ask("d", true, func() { c.Changed("d/g", true) }), true)
-	tk.Equal(t, "asked after an answer that raced with a change", ask("d", true, nothing), true)
-	for i := range 1000 {
-		ask(fmt.Sprint(i), true, nothing)
+	tk.Equal(t, "asked after a change", ask("d", func() { c.Changed("d/g", true) }), true)
+	tk.Equal(t, "asked after an answer that raced with a change", ask("d", nothing), true)
+	for i := range 10_000 {
+		ask(fmt.Sprintf("%04000d", i), nothing)
 	}
-	tk.Equal(t, "asked for the oldest of too many", ask("d", true, nothing), true)
+	tk.Equal(t, "asked for the oldest of too many", ask("d", nothing), true)
 }

@@ -1,173 +1,160 @@
-// Package prefetch finds the order in which a program opens a folder's files.
+// Package prefetch gets ahead of a program that goes through a folder.
 //
-// Such a program waits a few round trips for each file. Once it has shown its
-// order, the files ahead of it are fetched in parallel.
+// Such a program waits a few round trips for each file. Once it has shown what it
+// is after, the files ahead of it are readied in parallel: by a [Prefetcher] if it
+// keeps to an order, and by a [Statahead] if it wants much of a small folder. A [Descent]
+// lists folders ahead of one that walks a tree.
 package prefetch
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 const (
-	// minOpens is how many files must be opened in order before any is fetched ahead.
-	minOpens = 3
-	// maxSkip is how far past the last a file may be and still count as the next.
-	maxSkip = 3
-	// The files ahead are at most filesPerOpen for each that was opened in
+	// The files ahead are at most filesPerUse for each that was used in
 	// order, which bounds the waste, and at most maxAhead.
-	filesPerOpen = 4
-	maxAhead     = 64
+	filesPerUse = 4
+	maxAhead    = 64
 	// maxScans is how many folders are followed at once.
 	maxScans = 16
 	// maxNames bounds the memory of one.
 	maxNames = 200_000
-	// fetchers is how many files are fetched ahead at once.
-	fetchers = 32
+	// scanLife is how long one lasts without a use.
+	scanLife = 30 * time.Second
+	// workers is how many files are readied at once.
+	workers = 32
 
-	// MaxAhead is the most files that are fetched ahead and not yet opened, if
+	// MaxAhead is the most files that are readied and not yet used, if
 	// every program keeps to its order.
 	MaxAhead = maxScans * maxAhead
 )
 
-// A Folder is a folder whose files are opened.
+// A Folder is a folder whose files are used. Two are equal if they are the same.
 type Folder interface {
-	// Files returns the names of its regular files, in the order of a listing.
-	Files(ctx context.Context) ([]string, error)
-	// Prefetch readies a file for its open. Errors are left for that to meet.
-	Prefetch(ctx context.Context, name string)
+	// Names lists the names that can be readied.
+	Names(ctx context.Context) ([]string, error)
+	// Ready readies a file for its use. Errors are left for that to meet.
+	Ready(ctx context.Context, name string)
 }
 
-// A Prefetcher follows the opens of one mount. It is safe for concurrent use.
-type Prefetcher struct {
+// A pool runs work in the background, a bounded amount at a time.
+type pool struct {
 	ctx   context.Context
 	work  *tasks.Group
 	slots chan struct{}
+}
+
+func newPool(ctx context.Context, work *tasks.Group) pool {
+	return pool{ctx, work, make(chan struct{}, workers)}
+}
+
+// ready readies names in their order. It does not block.
+func (p pool) ready(dir Folder, names []string) {
+	p.each(names, func(name string) { dir.Ready(p.ctx, name) })
+}
+
+func (p pool) each(names []string, work func(name string)) {
+	if len(names) == 0 {
+		return
+	}
+	p.work.Go(func() {
+		for _, name := range names {
+			select {
+			case p.slots <- struct{}{}:
+				p.work.Go(func() {
+					defer func() { <-p.slots }()
+					work(name)
+				})
+			case <-time.After(time.Second): // the source is stuck, or the program has got there itself
+				return
+			}
+		}
+	})
+}
+
+// A Prefetcher follows one kind of use on a mount. It is safe for concurrent use.
+type Prefetcher struct {
+	pool
 
 	mu    sync.Mutex
-	scans []*dirScan
+	scans *simplelru.LRU[Folder, *scan]
 }
 
-// A dirScan is the opens in one folder.
-type dirScan struct {
-	dir     Folder
+// A scan is the uses in one folder.
+type scan struct {
 	used    time.Time
-	recent  []string // the last names opened, until the folder is listed
+	recent  []string // the last names used, until the folder is listed
 	listing bool
-	orders  []order
-}
-
-// An order is one in which a program may go through a folder.
-type order struct {
-	names  []string
-	index  map[string]int32
-	last   int // where the last open was
-	run    int // how many opens in a row have followed this order
-	issued int // the names before this have been fetched ahead
+	orders  []*order
+	issued  map[string]bool // readied, and not used since
 }
 
 // New returns a Prefetcher whose work runs in the group, under ctx.
 func New(ctx context.Context, work *tasks.Group) *Prefetcher {
-	return &Prefetcher{ctx: ctx, work: work, slots: make(chan struct{}, fetchers)}
+	scans, _ := simplelru.NewLRU[Folder, *scan](maxScans, nil) // fails only for no size
+	return &Prefetcher{pool: newPool(ctx, work), scans: scans}
 }
 
-// Opened notes an open of a file for reading. It does not block.
-func (p *Prefetcher) Opened(dir Folder, name string) {
+// Used notes a use of a file. It does not block.
+func (p *Prefetcher) Used(dir Folder, name string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	s := p.scanLocked(dir)
-	switch {
+	s, ok := p.scans.Get(dir)
+	if !ok || time.Since(s.used) > scanLife {
+		s = &scan{issued: map[string]bool{}}
+		p.scans.Add(dir, s)
+	}
+	switch s.used = time.Now(); {
 	case s.orders != nil:
-		p.advanceLocked(s, name)
+		p.ready(dir, s.advance(name))
 	case slices.Contains(s.recent, name):
 	default:
-		s.recent = append(s.recent[max(len(s.recent)-maxAhead, 0):], name)
-		if len(s.recent) >= minOpens && !s.listing {
+		s.recent = append(s.recent[max(len(s.recent)-remembered, 0):], name)
+		if !s.listing && looksOrdered(s.recent) {
 			s.listing = true
-			p.work.Go(func() { p.list(s) })
+			p.work.Go(func() { p.list(dir, s) })
 		}
 	}
 }
 
-func (p *Prefetcher) scanLocked(dir Folder) *dirScan {
-	i := slices.IndexFunc(p.scans, func(s *dirScan) bool { return s.dir == dir })
-	if i < 0 {
-		if len(p.scans) == maxScans {
-			oldest := slices.MinFunc(p.scans, func(a, b *dirScan) int { return a.used.Compare(b.used) })
-			p.scans = slices.DeleteFunc(p.scans, func(s *dirScan) bool { return s == oldest })
-		}
-		i, p.scans = len(p.scans), append(p.scans, &dirScan{dir: dir})
-	}
-	p.scans[i].used = time.Now()
-	return p.scans[i]
-}
-
-// list lists a scan's folder, and replays the opens that it has had.
-func (p *Prefetcher) list(s *dirScan) {
-	listed, err := s.dir.Files(p.ctx)
-	if err != nil || len(listed) > maxNames {
+// list lists a scan's folder, and replays the uses that it has had.
+func (p *Prefetcher) list(dir Folder, s *scan) {
+	names, err := dir.Names(p.ctx)
+	if err != nil || len(names) > maxNames {
 		return
 	}
-	sorted := slices.Sorted(slices.Values(listed))
-	numeric := slices.SortedStableFunc(slices.Values(sorted), func(a, b string) int { return cmp.Compare(len(a), len(b)) })
-	orders := []order{}
-	for _, names := range [][]string{sorted, listed, numeric} {
-		if slices.ContainsFunc(orders, func(o order) bool { return slices.Equal(o.names, names) }) {
-			continue
-		}
-		o := order{names: names, index: make(map[string]int32, len(names)), last: -maxSkip - 1}
-		for i, name := range names {
-			o.index[name] = int32(i)
-		}
-		orders = append(orders, o)
-	}
+	orders := ordersOf(names)
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	last := len(s.recent) - 1
+	for _, name := range s.recent[:last] {
+		for _, o := range orders {
+			o.follow(name)
+		}
+	}
 	s.orders = orders
-	for _, name := range s.recent {
-		p.advanceLocked(s, name)
-	}
+	p.ready(dir, s.advance(s.recent[last]))
 }
 
-func (p *Prefetcher) advanceLocked(s *dirScan, name string) {
-	best := &s.orders[0]
-	for i := range s.orders {
-		o := &s.orders[i]
-		at, ok := o.index[name]
-		switch step := int(at) - o.last; {
-		case !ok:
-			return
-		case step <= 0 && step >= -maxSkip: // again, or a neighbour from another thread
-		case step > 0 && step <= maxSkip:
-			o.run, o.last = o.run+1, int(at)
-		default:
-			o.run, o.last, o.issued = 1, int(at), 0
-		}
-		if o.run > best.run {
-			best = o
+// advance enters a use, and returns the names to ready.
+func (s *scan) advance(name string) []string {
+	delete(s.issued, name)
+	var best pattern
+	for _, o := range s.orders {
+		if p := o.follow(name); p.length > best.length {
+			best = p
 		}
 	}
-	if best.run < minOpens {
-		return
+	names := slices.DeleteFunc(best.next(min(best.length*filesPerUse, maxAhead)), func(name string) bool { return s.issued[name] })
+	for _, name := range names {
+		s.issued[name] = true
 	}
-	end := min(best.last+1+min(best.run*filesPerOpen, maxAhead), len(best.names))
-	for i := max(best.issued, best.last+1); i < end; i++ {
-		name := best.names[i]
-		p.work.Go(func() { p.fetch(s.dir, name) })
-	}
-	best.issued = max(best.issued, end)
-}
-
-func (p *Prefetcher) fetch(dir Folder, name string) {
-	select {
-	case p.slots <- struct{}{}:
-		defer func() { <-p.slots }()
-		dir.Prefetch(p.ctx, name)
-	case <-time.After(time.Second): // the source is stuck, or the reader has got there itself
-	}
+	return names
 }

@@ -18,14 +18,14 @@ type folder struct {
 	fetched []string
 }
 
-func (*folder) Files(context.Context) (names []string, _ error) {
+func (*folder) Names(context.Context) (names []string, _ error) {
 	for i := 999; i >= 0; i-- {
 		names = append(names, fmt.Sprint(i))
 	}
 	return names, nil
 }
 
-func (f *folder) Prefetch(_ context.Context, name string) {
+func (f *folder) Ready(_ context.Context, name string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.fetched = append(f.fetched, name)
@@ -35,7 +35,7 @@ func fetchedAfter(opens ...string) []string {
 	var work tasks.Group
 	p, dir := New(context.Background(), &work), new(folder)
 	for _, name := range opens {
-		p.Opened(dir, name)
+		p.Used(dir, name)
 		<-work.Idle()
 	}
 	slices.Sort(dir.fetched)
@@ -44,13 +44,19 @@ func fetchedAfter(opens ...string) []string {
 
 func TestTheFilesAheadInEachOrderAreFetched(t *testing.T) {
 	for opens, want := range map[string]string{
-		"10 11":           "",
-		"10 10 10 10":     "",
-		"500 17 803 44 9": "",
-		"20 21 22":        "23 24 25 26 27 28 29 30 31 32 33 34",
-		"52 51 50":        "38 39 40 41 42 43 44 45 46 47 48 49",
-		"1 10 100":        "101 102 103 104 105 106 107 108 109 11 110 111",
-		"995 996 997":     "998 999",
+		"10 11 12":            "",
+		"10 10 10 10":         "",
+		"500 17 803 44 9":     "",
+		"100 200 350 800":     "",
+		"20 21 22 23":         "24 25 26 27 28 29 30 31 32 33 34 35 36 37 38 39",
+		"990 991 993 994":     "995 996 997 998 999",
+		"9 8 7 6 5 4":         "0 1 2 3",
+		"1 10 100 101":        "102 103 104 105 106 107 108 109 11 110 111 112 113 114 115 116",
+		"940 948 956 964":     "",
+		"940 948 956 964 972": "980 988 996",
+		"980 982 984 986 988": "990 992 994 996 998",
+		// Two workers of eight.
+		"940 941 948 949 956 957 964 965 972 973": "980 981 988 989 996 997",
 	} {
 		tk.Equal(t, "fetched after "+opens, strings.Join(fetchedAfter(strings.Fields(opens)...), " "), want)
 	}
@@ -62,6 +68,6 @@ func TestALongRunFetchesEachFileOnceAndABoundedWayAhead(t *testing.T) {
 		opens = append(opens, fmt.Sprint(i))
 	}
 	fetched := fetchedAfter(opens...)
-	tk.Equal(t, "fetches", len(fetched), len(opens)-minOpens+maxAhead)
-	tk.Equal(t, "different files", len(slices.Compact(fetched)), len(opens)-minOpens+maxAhead)
+	tk.Equal(t, "fetches", len(fetched), len(opens)-4+maxAhead)
+	tk.Equal(t, "different files", len(slices.Compact(fetched)), len(opens)-4+maxAhead)
 }

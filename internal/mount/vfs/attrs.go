@@ -57,7 +57,7 @@ func (n *Node) Attrs(ctx context.Context) (Attrs, error) {
 	var err error
 	if n.isRoot() {
 		n.refreshTop(ctx)
-	} else {
+	} else if !n.renew(ctx) {
 		err = n.refresh(ctx)
 	}
 	switch {
@@ -69,6 +69,31 @@ func (n *Node) Attrs(ctx context.Context) (Attrs, error) {
 	} // or else it is deleted, and stays as it was for those who have it
 	n.awaitDrop()
 	return n.tell(n.timeouts().Attr), nil
+}
+
+// takesRecent reports whether a stat of n may go by the source's own cache, as one on the bare source does.
+// No data and no rights may rest on the answer, and a short timeout asks for the truth.
+func (n *Node) takesRecent() bool {
+	fs := n.fs
+	return fs.info.Local != "" && !fs.trusting() && !fs.Guard.Kernel && n.timeouts().Attr >= time.Second && !n.file.InUse()
+}
+
+// renew reports whether the source's own cache may answer for n, and has shown it as it was.
+func (n *Node) renew(ctx context.Context) bool {
+	if !n.takesRecent() {
+		return false
+	}
+	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
+	if err != nil {
+		return false
+	}
+	defer pathLock.End()
+	path, rooted := n.fs.tree.PathOf(n.at)
+	seen := n.fs.files.Asking()
+	return rooted && n.fs.fromTop(ctx, func(top source.Object) (err error) {
+		seen.Attr, err = source.StatAt(ctx, top, path, source.Recent)
+		return err
+	}) == nil && n.file.Renew(seen)
 }
 
 // refresh brings n's attributes up to date. The caller holds no path lock.
@@ -88,22 +113,4 @@ func (n *Node) refresh(ctx context.Context) error {
 		err = errUnreachable
 	}
 	return err
-}
-
-// Getxattr is getxattr(2).
-func (n *Node) Getxattr(ctx context.Context, name string) (value []byte, err error) {
-	err = n.onFile(ctx, false, func(o source.Object) (err error) {
-		value, err = o.Getxattr(ctx, name)
-		return err
-	})
-	return value, err
-}
-
-// Listxattr is listxattr(2).
-func (n *Node) Listxattr(ctx context.Context) (names []string, err error) {
-	err = n.onFile(ctx, false, func(o source.Object) (err error) {
-		names, err = o.Listxattr(ctx)
-		return err
-	})
-	return names, err
 }

@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/listings"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
@@ -37,8 +37,9 @@ type Dir struct {
 	listedAt time.Time // when the source had answered
 	readAt   time.Time // when the last page was
 	// begun has the start of a listing from the open, for a read that follows at once. It needs no Close.
-	begun   source.MeteredObject
-	begunAt time.Time
+	begun    source.MeteredObject
+	opening  uint64    // the stamp before the open asked the source
+	openedAt time.Time // when that had answered
 }
 
 // OpenDir opens the folder n.
@@ -63,7 +64,7 @@ func (d *Dir) open(ctx context.Context) error {
 	if err := n.guardPath(ctx, !fs.trusting()); err != nil {
 		return err
 	}
-	if fs.trusting() {
+	if d.opening = fs.files.Stamp(); fs.trusting() {
 		d.release = n.holdIfFree(ctx)
 	} else if n.isRoot() {
 		n.refreshTop(ctx)
@@ -72,10 +73,11 @@ func (d *Dir) open(ctx context.Context) error {
 	} else if n.hasNumber() {
 		d.release = n.file.Hold(o)
 	} else if metered, ok := o.(source.MeteredObject); ok {
-		d.begun, d.begunAt = metered, time.Now()
+		d.begun = metered
 	} else {
 		source.Release(o)
 	}
+	d.openedAt = time.Now()
 	if err := n.admit(ctx); err != nil {
 		return err
 	}
@@ -101,21 +103,20 @@ func (d *Dir) Close() {
 	}
 }
 
-// list takes a new listing. With remembered, MetaCache may answer.
-func (d *Dir) list(ctx context.Context, remembered bool) error {
+// list gives d a listing: the one that is kept if mayKeep and that will do, or else a new one.
+func (d *Dir) list(ctx context.Context, mayKeep bool) (err error) {
 	n, seen := d.node, d.node.fs.files.Asking()
 	var entries []source.Entry
-	var err error
-	if begun := d.begun; begun != nil && time.Since(d.begunAt) < unreadTime {
-		entries, err = begun.List(ctx)
-	} else {
-		entries, err = n.entries(source.As(ctx, d.opener), remembered)
+	begun := d.begun
+	if d.begun = nil; begun != nil && time.Since(d.openedAt) < unreadTime {
+		entries, err = n.keepListing(func() ([]source.Entry, error) { return begun.List(ctx) })
+	} else if kept := d.kept(ctx, mayKeep); kept != nil {
+		entries = kept.Entries
+	} else if entries, err = n.list(source.As(ctx, d.opener)); err == nil {
+		n.granted(source.As(ctx, d.opener), unix.R_OK, seen.At)
 	}
-	if d.begun = nil; err != nil {
+	if err != nil {
 		return err
-	}
-	if !remembered {
-		n.granted(ctx, unix.R_OK, seen.At)
 	}
 	parent := n.at
 	if last := n.fs.tree.Last(n.at); last.Dir != nil {
@@ -127,22 +128,31 @@ func (d *Dir) list(ctx context.Context, remembered bool) error {
 	return nil
 }
 
-// entries lists the folder n. The caller holds a path lock.
-func (n *Node) entries(ctx context.Context, remembered bool) ([]source.Entry, error) {
-	ask := func() (a policy.Answer, keep bool) {
-		a.Err = n.with(ctx, false, func(dir source.Object) (err error) {
-			a.Entries, err = dir.List(ctx)
-			return err
-		})
-		return a, a.Err == nil
+// kept returns the folder's kept listing if wanted, and that is as good as a new one.
+func (d *Dir) kept(ctx context.Context, wanted bool) *listings.Listing {
+	n, fs := d.node, d.node.fs
+	fs.lookups.await(ctx, n.link(""))
+	kept, dated, age := n.keptListing()
+	switch {
+	case kept == nil || !wanted:
+		return nil
+	case (fs.info.ListsAttrs || fs.info.ListingRefreshes && n.wantsAttrs(ctx)) && n.isDueForAttrs(kept):
+		return nil // a new one saves asking about each entry
+	case fs.trusting() && fs.lasts(age, n.timeouts().Attr):
+		return kept
+	case !dated:
+		return nil
+	case d.listing == nil && time.Since(d.openedAt) < unreadTime && n.file.AskedSince(d.opening):
+		return kept
 	}
-	var answer policy.Answer
-	if path, rooted := n.fs.tree.PathOf(n.at); rooted && remembered {
-		answer = n.fs.metadata.Ask(path, true, ask)
-	} else {
-		answer, _ = ask()
+	o, err := n.reachWith(ctx, true)
+	if err != nil {
+		return nil
 	}
-	return answer.Entries, answer.Err
+	if source.Release(o); !kept.Folder.SameVersion(n.file.Attr()) {
+		return nil
+	}
+	return kept
 }
 
 // eachListing calls fn with the listings of the folder's open handles.
@@ -164,7 +174,7 @@ func (n *Node) eachListing(fn func(*nametree.Listing)) {
 // fill its cache from any of those, and must not lose a change that way.
 func (n *Node) listed(l link, attr source.Attr) {
 	n.eachListing(func(listing *nametree.Listing) {
-		listing.Add(source.Entry{Name: l.Name, Type: attr.Type(), Ino: attr.Ino})
+		listing.Add(source.Entry{Name: l.Name, Type: attr.Type(), Numbering: attr.Numbering, Ino: attr.Ino})
 	})
 }
 
@@ -195,6 +205,7 @@ func (d *Dir) Read(ctx context.Context, offset uint64, limit int, plus bool) (pa
 		} else if err != nil {
 			return nil, err
 		}
+		n.noteListing(ctx)
 	}
 	// On a metered source, a listing's attributes count as new for as long as it is read without a pause.
 	if n.fs.info.Metered && time.Since(d.readAt) < n.timeouts().Attr && time.Since(d.listedAt) < meteredListingLife {
@@ -210,15 +221,16 @@ func (d *Dir) Read(ctx context.Context, offset uint64, limit int, plus bool) (pa
 	for i, e := range entries {
 		page[i].Entry = e
 	}
-	if plus && !n.fs.Guard.Source {
-		d.lookUpAll(ctx, page)
+	if n.fs.statahead.Listed(n.forLookups()); plus && !n.fs.Guard.Source {
+		d.lookUpAll(ctx, page, n.wantsAttrs(ctx))
 	}
 	return page, nil
 }
 
 // lookUpAll looks entries up in parallel. The kernel keeps their names from being changed
 // through this mount meanwhile. Whoever wants one that fails will look it up, and get the error.
-func (d *Dir) lookUpAll(ctx context.Context, page []Listed) {
+// The kernel asks for this even when only names are wanted, so unless wanted says otherwise, it costs no request.
+func (d *Dir) lookUpAll(ctx context.Context, page []Listed, wanted bool) {
 	n, fs := d.node, d.node.fs
 	var dir source.Object
 	reach := sync.OnceValue(func() (err error) {
@@ -226,11 +238,13 @@ func (d *Dir) lookUpAll(ctx context.Context, page []Listed) {
 		return err
 	})
 	lookup := func(l link, attr *source.Attr) (claim, error) {
-		if c, answered, err := n.lookupTrusted(ctx, l); answered {
+		if c, answered := n.recallIfRecent(l); answered {
+			return c, nil
+		} else if c, answered, err := n.lookupTrusted(ctx, l); answered {
 			return c, err
 		} else if err := reach(); err != nil {
 			return claim{}, err
-		} else if attr == nil || fs.lastChange.Load() > d.listed.Stamp {
+		} else if attr == nil {
 			return n.lookupIn(ctx, dir, l)
 		}
 		seen := d.listed
@@ -242,6 +256,12 @@ func (d *Dir) lookUpAll(ctx context.Context, page []Listed) {
 	for i := range page {
 		e, l := &page[i], n.link(page[i].Name)
 		if contested, _ := fs.tree.Contested(e.Name); contested || e.Name == "." || e.Name == ".." || fs.timeoutsAt(l).Entry == 0 {
+			continue
+		}
+		if fs.lastChange.Load() > d.listed.Stamp {
+			e.Attr = nil
+		}
+		if e.Attr == nil && !wanted {
 			continue
 		}
 		group.Go(func() error {

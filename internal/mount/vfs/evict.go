@@ -13,6 +13,7 @@ import (
 // Evict drops all that we and the kernel hold of what is at or under path.
 func (fs *FS) Evict(ctx context.Context, path string) error {
 	fs.metadata.Clear()
+	fs.listings.Clear()
 	fs.grants.clear()
 	fs.ahead.clear()
 	fs.lastChange.Store(fs.files.Stamp())

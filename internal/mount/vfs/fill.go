@@ -10,7 +10,6 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
@@ -20,33 +19,6 @@ import (
 // errUnsettled means that a file has changed too recently to be cached.
 var errUnsettled = errors.New("it has just changed")
 
-// smallFile is the largest that is fetched ahead whole. Larger ones have read-ahead.
-const smallFile = 1 << 20
-
-// child returns the node that has name in n, kept in the tree until release is called.
-// looked says that the source was asked. The caller holds no path lock.
-func (n *Node) child(ctx context.Context, name string) (child *Node, looked bool, release func(), _ error) {
-	fs, l := n.fs, n.link(name)
-	pathLock, err := fs.tree.LockPathTo(ctx, l)
-	if err != nil {
-		return nil, false, nil, err
-	}
-	defer pathLock.End()
-	// A name that is about to run out will not last until its open.
-	if known, _, at := fs.tree.Child(l); known != nil && time.Since(at) < known.Value.nameTimeout(l)*3/4 {
-		if c, ok := fs.tree.ClaimChild(l, known); ok {
-			defer c.End()
-			return known.Value, false, fs.tree.Keep(known), nil
-		}
-	}
-	c, err := n.lookup(ctx, l)
-	if err != nil {
-		return nil, false, nil, err
-	}
-	defer c.End()
-	return c.Node.Value, true, fs.tree.Keep(c.Node), nil
-}
-
 // withPath calls fn with the node at path under n. It holds a path lock for one step at a time.
 func (n *Node) withPath(ctx context.Context, path string, fn func(*Node) error) error {
 	if path == "" {
@@ -55,7 +27,7 @@ func (n *Node) withPath(ctx context.Context, path string, fn func(*Node) error) 
 		return unix.ENOTDIR
 	}
 	name, rest, _ := strings.Cut(path, "/")
-	child, _, release, err := n.child(ctx, name)
+	child, release, err := n.child(ctx, name)
 	if err != nil {
 		return err
 	}
@@ -121,53 +93,4 @@ func (fs *FS) Warm(ctx context.Context, path string, off, size int64) (result Ca
 		tasks.Wait(ctx.Done(), time.Until(settles))
 	}
 	return result, err
-}
-
-// noteOpen tells the prefetcher that n is being opened for reading.
-func (n *Node) noteOpen() {
-	if last := n.fs.tree.Last(n.at); last.Dir != nil {
-		n.fs.prefetcher.Opened(folder{n.fs, last.Dir.ID()}, last.Name)
-	}
-}
-
-// A folder is a prefetch.Folder. It keeps no node, since the kernel may forget that.
-type folder struct {
-	fs *FS
-	id uint64
-}
-
-func (f folder) Files(ctx context.Context) (names []string, err error) {
-	n := f.fs.Node(f.id)
-	if n == nil {
-		return nil, errUnreachable
-	}
-	var entries []source.Entry
-	err = n.withPathLock(ctx, func() (err error) {
-		entries, err = n.entries(ctx, true)
-		return err
-	})
-	for _, e := range nametree.NewListing(0, 0, entries).After(0, len(entries)+2) {
-		if e.Type == unix.S_IFREG || e.Type == 0 {
-			names = append(names, e.Name)
-		}
-	}
-	return names, err
-}
-
-func (f folder) Prefetch(ctx context.Context, name string) {
-	dir := f.fs.Node(f.id)
-	if dir == nil {
-		return
-	}
-	n, looked, release, err := dir.child(ctx, name)
-	if err != nil {
-		return
-	}
-	defer release()
-	if looked {
-		f.fs.ahead.add(n, f.fs.tree.Keep(n.at))
-	}
-	if attr := n.file.Attr(); attr.IsRegular() && attr.Size <= smallFile && !n.file.WasCached() && !n.isUnsettled() && f.fs.Contents.Stores(n.path()) {
-		_ = n.fill(ctx, 0, smallFile, content.Ahead) // the open will meet any error
-	}
 }

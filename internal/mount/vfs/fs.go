@@ -26,6 +26,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/listings"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/prefetch"
@@ -74,12 +75,17 @@ type FS struct {
 	tree     *nametree.Tree[*Node]
 	metadata *policy.Cache // nil without MetaCache
 	grants   *grants
+	listings *listings.Cache
+	xattrs   *xattrs
 
 	running  context.Context
 	work     tasks.Group   // goroutines that end with running
 	noticing chan struct{} // has an element for each notice that waits in the kernel
 
 	prefetcher *prefetch.Prefetcher
+	statahead  *prefetch.Statahead
+	descent    *prefetch.Descent
+	lookups    ownLookups
 	ahead      timedHolds // the nodes that were looked up ahead
 	proven     timedHolds // the files that were opened for a contested look-up
 
@@ -105,11 +111,13 @@ const (
 func New(running context.Context, cfg Config) (*FS, error) {
 	fs := &FS{
 		Config: cfg, info: cfg.Source.Info(), files: coherence.NewFiles(cfg.Contents), grants: newGrants(),
+		listings: listings.NewCache(), xattrs: newXattrs(),
 		running: running, noticing: make(chan struct{}, maxNoticing),
-		ahead:  timedHolds{limit: prefetch.MaxAhead, lasts: aheadTime},
+		ahead:  timedHolds{limit: 2 * prefetch.MaxAhead, lasts: aheadTime},
 		proven: timedHolds{limit: max(min(store.DescriptorLimit()/16, 256), 4), lasts: provenTime},
 	}
-	fs.prefetcher = prefetch.New(running, &fs.work)
+	fs.prefetcher, fs.statahead = prefetch.New(running, &fs.work), prefetch.NewStatahead(running, &fs.work)
+	fs.descent = prefetch.NewDescent(running, &fs.work)
 	if cfg.MetaCache {
 		fs.metadata = policy.NewCache()
 	}

@@ -58,6 +58,12 @@ func (k *timedHolds) removeLocked(element *list.Element) (release func()) {
 	return item.release
 }
 
+func (k *timedHolds) has(n *Node) bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.byNode[n] != nil
+}
+
 // take returns what releases that which is kept for n, or nil.
 func (k *timedHolds) take(n *Node) (release func()) {
 	k.mu.Lock()

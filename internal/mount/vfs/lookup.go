@@ -87,6 +87,8 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 	caller, _ := callerOf(ctx)
 	contested, writes := n.fs.tree.Contested(l.Name)
 	if !contested {
+		n.fs.lookups.await(ctx, l)
+		n.noteLookup(ctx, l)
 		if c, err = n.lookup(ctx, l); err != nil {
 			return c, provenAt, err
 		}
@@ -168,6 +170,8 @@ func (n *Node) lookup(ctx context.Context, l link) (c claim, err error) {
 		return c, err
 	} else if c, answered := n.assume(l); answered {
 		return c, nil
+	} else if n.lacks(ctx, l) {
+		return c, unix.ENOENT
 	}
 	err = n.with(ctx, false, func(dir source.Object) (err error) {
 		c, err = n.lookupIn(ctx, dir, l)
@@ -194,6 +198,9 @@ func (n *Node) lookedUp(ctx context.Context, l link, seen source.Observation, er
 	// tells by that whether the kernel may have it.
 	if known, _, _ := n.fs.tree.Child(l); missing && known != nil && n.admit(ctx) == nil {
 		known.Value.lose(l, seen.Stamp)
+	}
+	if _, program := callerOf(ctx); missing && program {
+		n.missed()
 	}
 	if err == nil || missing {
 		n.granted(ctx, unix.X_OK, seen.At)
@@ -227,7 +234,7 @@ func (n *Node) lookupRemembered(ctx context.Context, l link, path string) (c cla
 	if known, _, _ := fs.tree.Child(l); known != nil {
 		return c, false, nil
 	}
-	answer := fs.metadata.Ask(path, false, func() (a policy.Answer, keep bool) {
+	answer := fs.metadata.Ask(path, func() (a policy.Answer, keep bool) {
 		a.Err = n.with(ctx, false, func(dir source.Object) (err error) {
 			a.Attr, err = source.StatAt(ctx, dir, l.Name, source.Fresh)
 			return err
@@ -254,12 +261,14 @@ func (n *Node) lookupIn(ctx context.Context, dir source.Object, l link) (claim, 
 		return claim{}, err
 	}
 	defer source.Release(o)
-	// Most look-ups lead to an open, which asks the server anyway. So the source's
-	// own cache may answer, but a stat then has to ask again.
+	// With close-to-open, no data rests on a look-up, so the source's own cache may answer.
 	known, stamp, _ := fs.tree.Child(l)
 	freshness := source.Recent
 	if fs.info.Local == "" || known != nil && fs.trusting() {
 		freshness = source.Fresh
+	}
+	if known != nil {
+		known.Value.file.Settle(ctx)
 	}
 	if seen.Attr, err = o.Stat(ctx, freshness); err == nil {
 		err = fs.guardSpecial(ctx, o, seen.Attr)
@@ -272,6 +281,9 @@ func (n *Node) lookupIn(ctx context.Context, dir source.Object, l link) (claim, 
 		if c.New {
 			return c, nil
 		} else if c.Node == known && c.Node.Value.file.Matches(seen.Attr) {
+			if known.Value.takesRecent() {
+				known.Value.file.Renew(seen)
+			}
 			seen.Stamp = stamp // such an answer overrules no other
 			fs.tree.Confirm(l, c.Node, seen)
 			return c, nil

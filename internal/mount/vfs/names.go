@@ -37,6 +37,7 @@ func (n *Node) changeIn(ctx context.Context, l link, fn func(dir source.Object) 
 func (n *Node) named(l link) {
 	path, _ := n.fs.tree.Path(l)
 	n.file.Touched()
+	n.fs.listings.Drop(n.at.Number())
 	n.fs.changed(path, true)
 }
 

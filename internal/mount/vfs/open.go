@@ -99,14 +99,15 @@ func (n *Node) newHandle(ctx context.Context, flags int) (h *Handle, err error) 
 // openAtSource revalidates the file, checks the caller's rights, and holds the file for
 // the caller, all by opening it.
 func (n *Node) openAtSource(ctx context.Context, flags int) (use *coherence.Use, _ error) {
-	if n.fs.info.HoldsNames {
+	if n.file.Settle(ctx); n.fs.info.HoldsNames {
 		n.file.AwaitClosed()
 	}
 	fs, asked := n.fs, n.fs.files.Asking()
-	try := n.opening(ctx, flags, func(look *coherence.Look) (err error) {
+	try, end := n.openingCached(ctx, flags, func(look *coherence.Look) (err error) {
 		use, err = n.file.Open(ctx, look, flags)
 		return err
 	})
+	defer end()
 	used, err := n.byName(ctx, try)
 	switch {
 	case err == nil && !fs.trusting():
@@ -141,84 +142,6 @@ func (n *Node) holdIfFree(ctx context.Context) (release func()) {
 		return nil
 	}
 	return n.file.Hold(found)
-}
-
-// opening returns the visit that opens n with flags, and passes that to take.
-func (n *Node) opening(ctx context.Context, flags int, take func(*coherence.Look) error) visit {
-	return func(base source.Object, path string) error {
-		look, err := n.openAt(ctx, base, path, flags)
-		if err != nil {
-			return err
-		}
-		defer closeOpened(look)
-		return take(look)
-	}
-}
-
-func (n *Node) openAt(ctx context.Context, base source.Object, path string, flags int) (*coherence.Look, error) {
-	metered, ok := base.(source.MeteredObject)
-	if doubter, remembers := base.(source.Doubter); remembers && n.fs.info.RemembersNames && path != "" {
-		return n.openNamed(ctx, base, doubter, path, flags)
-	} else if !ok {
-		return n.fs.openAt(ctx, base, path, flags, n.file.Attr())
-	}
-	file, seen, err := n.openMetered(ctx, metered, path, flags&passedFlags)
-	if err != nil {
-		return nil, err
-	}
-	return coherence.Opened(seen, source.Share(file), flags, seen.At), nil
-}
-
-// openNamed is openAt on a source that remembers names. A file that loses a name gets a new ctime,
-// so the server is asked about the name only then, and a warm open costs no more for it.
-func (n *Node) openNamed(ctx context.Context, base source.Object, doubter source.Doubter, path string, flags int) (*coherence.Look, error) {
-	ctime := n.file.Attr().Ctime.Time().UnixNano()
-	for asked := ctime != n.namedAt.Load(); ; asked = true {
-		if asked {
-			doubter.Doubt(ctx, path)
-		}
-		look, err := n.fs.openAt(ctx, base, path, flags, n.file.Attr())
-		if err != nil {
-			return nil, err
-		}
-		now := look.Ctime.Time().UnixNano()
-		if asked && now == ctime { // which it had before the server was asked
-			n.namedAt.Store(ctime)
-		}
-		if asked || now == ctime {
-			return look, nil
-		}
-		closeOpened(look)
-		ctime = now
-	}
-}
-
-// openAt opens what is at path, and looks at it. End the look with closeOpened.
-func (fs *FS) openAt(ctx context.Context, base source.Object, path string, flags int, expected source.Attr) (*coherence.Look, error) {
-	for try := 1; ; try++ {
-		seen := fs.files.Asking()
-		file, err := base.Open(ctx, path, flags&passedFlags)
-		if err != nil {
-			return nil, err
-		}
-		seen.Attr, err = file.Stat(ctx, source.Fresh)
-		if err == nil && !seen.IsRegular() {
-			err = unix.ELOOP
-		}
-		// Attributes that go by the name are the descriptor's only if they were the same before the open.
-		if err == nil && (!seen.ByName() || seen.SameVersion(expected) || try == staleTries) {
-			return coherence.Opened(seen, source.Share(file), flags, seen.At), nil
-		}
-		if source.Release(file); err != nil && (!errors.Is(err, unix.ESTALE) || try == staleTries) {
-			return nil, err
-		}
-		expected = seen.Attr
-	}
-}
-
-func closeOpened(look *coherence.Look) {
-	look.Close()
-	source.Release(look.Object)
 }
 
 // reopen visits a file that has no name that we know, where it can be opened without one.
@@ -290,86 +213,4 @@ func (n *Node) connect(ctx context.Context) error {
 		}
 	}
 	return err
-}
-
-// Create makes a regular file in the folder n and opens it. Without O_EXCL, it opens
-// the file that another client may have made first.
-func (n *Node) Create(ctx context.Context, name string, flags int, mode uint32) (e Entry, h *Handle, err error) {
-	fs, l := n.fs, n.link(name)
-	err = n.changeIn(ctx, l, func(dir source.Object) error {
-		look, made, err := n.createIn(ctx, dir, l, flags, mode)
-		if err != nil {
-			return err
-		}
-		defer closeOpened(look)
-		c, use, err := fs.enterCreated(ctx, l, look, flags)
-		if err != nil {
-			return err
-		}
-		defer c.End()
-		child := c.Node.Value
-		if h = child.attach(ctx, use, nil); !made && flags&unix.O_TRUNC != 0 {
-			if err := child.truncate(ctx, h, 0); err != nil {
-				h.Close()
-				return err
-			}
-		}
-		e = fs.madeEntry(l, child)
-		n.listed(l, child.file.Attr())
-		return nil
-	})
-	if err != nil {
-		return Entry{}, nil, err
-	}
-	h.start(ctx, false)
-	return e, h, nil
-}
-
-func (n *Node) createIn(ctx context.Context, dir source.Object, l link, flags int, mode uint32) (_ *coherence.Look, made bool, _ error) {
-	fs := n.fs
-	for ctx.Err() == nil {
-		seen := fs.files.Asking()
-		file, err := dir.Create(ctx, l.Name, flags&passedFlags, mode)
-		if n.named(l); err == nil {
-			if seen.Attr, err = file.Stat(ctx, source.Fresh); err != nil {
-				source.Release(file)
-				return nil, false, err
-			}
-			n.vacate(l)
-			return coherence.Opened(seen, source.Share(file), flags, seen.At), true, nil
-		} else if !errors.Is(err, unix.EEXIST) || flags&unix.O_EXCL != 0 {
-			return nil, false, err
-		}
-		// The kernel has checked no rights on that file, and alone can follow a symlink.
-		if fs.Guard.Kernel && !fs.Guard.Source {
-			return nil, false, errStaleName
-		}
-		look, err := fs.openAt(ctx, dir, l.Name, flags, source.Attr{})
-		if err == nil || !source.IsGone(err) {
-			return look, false, err
-		} else if !errors.Is(err, unix.ENOENT) {
-			return nil, false, errStaleName
-		}
-	}
-	return nil, false, ctx.Err()
-}
-
-// enterCreated is enter for a file that must get a node even if it has lost its name already.
-func (fs *FS) enterCreated(ctx context.Context, l link, look *coherence.Look, flags int) (c claim, use *coherence.Use, err error) {
-	for range staleTries {
-		seen := look.Observation
-		seen.Stamp = fs.files.Stamp()
-		var ours bool
-		c, ours = fs.enter(l, seen, func(n *Node, _ bool) bool {
-			use, err = n.file.Open(ctx, look, flags)
-			return !errors.Is(err, coherence.ErrAnother)
-		})
-		if ours && err == nil {
-			return c, use, nil
-		}
-		if c.End(); ours {
-			break
-		}
-	}
-	return claim{}, nil, err
 }

@@ -16,6 +16,7 @@ import (
 type file struct {
 	*object
 	writes    bool
+	buffers   bool
 	direct    atomic.Bool
 	locking   atomic.Bool // an owner of locks has a copy of the descriptor
 	appending sync.Mutex  // guards the descriptor's offset
@@ -74,7 +75,7 @@ func (o *object) openFile(asked int, open func(flags int) (int, error)) (source.
 	if err != nil {
 		return nil, err
 	}
-	f := &file{object: opened, writes: flags&unix.O_ACCMODE != unix.O_RDONLY}
+	f := &file{object: opened, writes: flags&unix.O_ACCMODE != unix.O_RDONLY, buffers: opened.dev.buffers && flags&unix.O_DSYNC == 0}
 	if err := f.prepare(flags); err != nil {
 		closeFD(fd)
 		return nil, err
@@ -142,6 +143,13 @@ func (f *file) Next(off int64, whence int) (next int64, err error) {
 		return err
 	})
 	return next, err
+}
+
+func (f *file) Buffers() bool { return f.buffers }
+
+// Unflushed does not ask for the times, since an NFS client would flush for those. It gets them all the same.
+func (f *file) Unflushed(ctx context.Context) (source.Attr, error) {
+	return f.stat(ctx, unix.AT_STATX_FORCE_SYNC, unix.STATX_SIZE)
 }
 
 func (f *file) SetAttr(ctx context.Context, c source.Change) error {

@@ -17,9 +17,16 @@ type device struct {
 	magic          uint32
 	remote         bool
 	remembersNames bool
+	// checksAtOpen says that an open asks the server, unless that has promised to tell of a change.
+	checksAtOpen bool
+	// leases says that a lease is granted only if the server has made that promise.
+	leases bool
+	// buffers says that writes stay with the client until they are flushed.
+	buffers bool
 	// salt keeps its inode numbers apart from those of the other devices.
-	salt      uint64
-	numbering atomic.Uint32 // a source.Numbering; it rises as we learn more
+	salt       uint64
+	numbering  atomic.Uint32 // a source.Numbering; it rises as we learn more
+	identified atomic.Bool   // a file on it has been
 }
 
 const zfsMagic = 0x2fc12fc1
@@ -62,12 +69,14 @@ func (d *Dir) deviceOf(fd int, st *unix.Statx_t) (*device, error) {
 		numbering, dev.remote = source.Unproven, true
 	case unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC:
 		numbering, dev.remote = source.Transient, true
-		if m, err := mountOf(st.Mnt_id); err == nil && hasOption(m, "serverino") {
+		m, _ := mountOf(st.Mnt_id) // one that is not listed has no options
+		if dev.leases = optionOf(m, "cache") == "strict" && !hasOption(m, "locallease"); hasOption(m, "serverino") {
 			numbering = source.Unproven
 		}
 	case unix.NFS_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, unix.AFS_FS_MAGIC:
 		m, _ := mountOf(st.Mnt_id) // one that is not listed is taken as it comes
 		dev.remote, dev.remembersNames = true, d.closeToOpen && remembersNames(m)
+		dev.checksAtOpen, dev.buffers = isNFS(m) && !hasOption(m, "nocto"), isNFS(m) && !hasOption(m, "sync")
 	case unix.MSDOS_SUPER_MAGIC, unix.EXFAT_SUPER_MAGIC:
 		numbering = source.Transient
 	}
@@ -122,6 +131,7 @@ func (d *Dir) identify(fd int) (*object, error) {
 		o.dev.numbering.Store(uint32(source.Unproven))
 		o.known.Numbering = source.Unproven
 	}
+	o.dev.identified.Store(true)
 	return o, nil
 }
 

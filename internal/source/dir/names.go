@@ -76,3 +76,14 @@ func (f *file) closeAtOnce() {
 		_ = unix.FcntlFlock(uintptr(f.fd), unix.F_OFD_GETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: math.MaxInt64 - 1, Len: 1})
 	}
 }
+
+// openHasAsked reports whether the attributes that the client has after an open are the server's.
+func (o *object) openHasAsked() bool {
+	if !o.dev.leases {
+		return o.dev.checksAtOpen
+	} else if _, err := unix.FcntlInt(uintptr(o.fd), unix.F_SETLEASE, unix.F_RDLCK); err != nil {
+		return false
+	}
+	_, _ = unix.FcntlInt(uintptr(o.fd), unix.F_SETLEASE, unix.F_UNLCK) // it may have been recalled already
+	return true
+}

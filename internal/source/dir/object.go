@@ -30,17 +30,21 @@ func (o *object) do(ctx context.Context, call func() error) error {
 func (o *object) Close() error { return unix.Close(o.fd) }
 
 func (o *object) Stat(ctx context.Context, freshness source.Freshness) (source.Attr, error) {
-	flags := unix.AT_STATX_SYNC_AS_STAT
-	switch freshness {
-	case source.Known:
+	// An NFS client forgets the atime at each read, and would ask for it again.
+	flags, mask := unix.AT_STATX_SYNC_AS_STAT, unix.STATX_BASIC_STATS&^unix.STATX_ATIME
+	switch {
+	case freshness == source.Known:
 		return o.known, nil
-	case source.Fresh:
-		flags = unix.AT_STATX_FORCE_SYNC
-	case source.Recent:
+	case freshness == source.Fresh, freshness == source.Opened && !o.openHasAsked():
+		flags, mask = unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS
 	}
+	return o.stat(ctx, flags, mask)
+}
+
+func (o *object) stat(ctx context.Context, flags, mask int) (source.Attr, error) {
 	var st unix.Statx_t
 	// It takes no rights, so it need not be done as the caller.
-	if err := o.do(source.As(ctx, nil), func() error { return statx(o.fd, flags, unix.STATX_BASIC_STATS, &st) }); err != nil {
+	if err := o.do(source.As(ctx, nil), func() error { return statx(o.fd, flags, mask, &st) }); err != nil {
 		return source.Attr{}, err
 	}
 	return o.attrOf(&st), nil
@@ -126,6 +130,12 @@ func (o *object) List(ctx context.Context) (entries []source.Entry, err error) {
 			entries = appendEntries(entries, buf.Bytes[:n], o.dev.salt)
 		}
 	})
+	if len(entries) > 0 && o.dev.magic == unix.FUSE_SUPER_MAGIC && !o.dev.identified.Load() { // only an entry can show its numbering
+		_, _ = source.StatAt(ctx, o, entries[0].Name, source.Known)
+	}
+	for i := range entries {
+		entries[i].Numbering = source.Numbering(o.dev.numbering.Load())
+	}
 	return entries, err
 }
 

@@ -53,6 +53,9 @@ func (h origin) place(folder string) string {
 	return strings.TrimSuffix(folder, strings.TrimPrefix(folder, h.mountpoint))
 }
 
+// unions are the FUSE filesystems that merge folders.
+var unions = []string{"mergerfs", "union", "mhddfs", "fuse-overlayfs"}
+
 func (d *Dir) findOrigin() error {
 	fd, err := openat2(unix.AT_FDCWD, d.path, unix.O_RDONLY|unix.O_DIRECTORY, 0, 0)
 	if err != nil {
@@ -75,6 +78,7 @@ func (d *Dir) findOrigin() error {
 	d.info = source.Info{
 		Name: d.path, Identity: d.origin.identity(d.path), Place: d.origin.place(d.path), Local: d.path,
 		OnDisk: dev.onDisk(), Rights: source.ServerRules, Caveats: caveatsOf(m), RemembersNames: dev.remembersNames, HoldsNames: dev.isSMB(),
+		OpensBlind: dev.magic == unix.FUSE_SUPER_MAGIC, ListingRefreshes: dev.isSMB() || dev.magic == unix.FUSE_SUPER_MAGIC, MergesFolders: slices.ContainsFunc(unions, func(name string) bool { return strings.Contains(m.FSType, name) }),
 	}
 	// A private FUSE mount never expects other users, and would give them all its owner's rights.
 	if dev.onDisk() || dev.magic == unix.FUSE_SUPER_MAGIC && !hasOption(m, "allow_other") {
