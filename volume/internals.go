@@ -30,6 +30,17 @@ func (v internals) EvictIf(match func(key string) bool) error {
 	return v.withDir(func(dir *store.VolumeDir) error { return dir.Evict(match) })
 }
 
+// Keys returns the keys of the blobs that match, in no order and perhaps twice.
+func (v internals) Keys(match func(key string) bool) (keys []string, err error) {
+	err = v.EvictIf(func(key string) bool {
+		if match(key) {
+			keys = append(keys, key)
+		}
+		return false
+	})
+	return keys, err
+}
+
 // ReadList returns a file that the volume keeps beside its blobs, or nil if the cache cannot say.
 // It does not wait for the folder to open.
 func (v internals) ReadList(name string, limit int64) []byte {

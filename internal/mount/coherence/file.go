@@ -26,7 +26,6 @@ import (
 type Files struct {
 	contents *content.Files
 	clock    atomic.Uint64
-	moves    folderMoves
 }
 
 // NewFiles returns the Files whose data is in contents.
@@ -46,9 +45,6 @@ func (fs *Files) Stat(ctx context.Context, o source.Object, freshness source.Fre
 	seen.Attr, err = o.Stat(ctx, freshness)
 	return seen, err
 }
-
-// FoldersMoved notes that we have renamed folders to or from paths.
-func (fs *Files) FoldersMoved(paths ...string) { fs.moves.note(paths...) }
 
 // A Host is what a File needs from its place in the mount.
 type Host interface {
@@ -70,10 +66,9 @@ type File struct {
 	files *Files
 	host  Host
 
-	change  sync.Mutex      // guards the next four; writing state, version and open takes both locks
+	change  sync.Mutex      // guards the next three; writing state, version and open takes both locks
 	racy    bool            // it was opened before version had settled
 	cached  string          // the path that its data was last cached under
-	moved   uint64          // the last move of a folder that cached has been cleared for
 	closing <-chan struct{} // closed once its last use has let go of the source
 
 	mu      sync.Mutex

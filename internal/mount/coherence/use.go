@@ -204,39 +204,34 @@ func (f *File) key() string {
 func (f *File) Stored() (bytes int64, pinned bool, _ error) {
 	f.change.Lock()
 	defer f.change.Unlock()
-	key := f.key()
-	if f.open == nil {
-		f.clearIfMoved(key)
-	}
-	return f.files.contents.Cached(key, f.version.Attr)
+	return f.files.contents.Cached(f.key(), f.version.Attr)
 }
 
-// clearIfMoved drops what is cached under key, if that may be another file's; see folderMoves.
-func (f *File) clearIfMoved(key string) {
-	if moved := f.files.moves.last(key); !f.version.Stable() && f.moved != moved && key != "" {
-		f.moved = moved
-		f.files.contents.Retire(key)
+// FollowFolder takes the file's data to its path, after a rename of a folder above it.
+func (f *File) FollowFolder() {
+	f.change.Lock()
+	defer f.change.Unlock()
+	if f.state != Frozen && f.openContent() == nil {
+		f.closeIfUnused()
 	}
 }
 
-// openContent gives the file its cached data, if it has not got that.
+// openContent gives the file its cached data, if it has not got that, and sees that this is under its path.
 func (f *File) openContent() error {
+	contents, path := f.files.contents, ""
+	if f.open == nil || f.state != Frozen && contents.HasMoves() {
+		path = f.key()
+	}
 	if f.open != nil {
+		if path != "" && path != f.cached {
+			f.open.content.Move(path)
+			f.cached = path
+		}
 		return nil
 	}
-	contents, path := f.files.contents, f.key()
-	key := path
-	// A file whose folder was renamed brings its data along.
-	if f.cached != "" && f.cached != path && path != "" && f.version.Stable() && contents.IsFree(f.cached, f.version.Attr) {
-		key = f.cached
-	}
-	f.clearIfMoved(key)
-	c, err := contents.Open(key, f.version, f.host.Connect)
+	c, err := contents.Open(path, f.cached, f.version, f.host.Connect)
 	if err != nil {
 		return err
-	}
-	if key != path {
-		c.Move(path)
 	}
 	f.fire(evOpen)
 	f.mu.Lock()

@@ -3,6 +3,8 @@ package content
 import (
 	"context"
 	"errors"
+	"io"
+	"sync/atomic"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
@@ -35,19 +37,39 @@ type File struct {
 	files    *Files
 	cached   *fscache.File
 	upstream upstream
+	tail     atomic.Int64 // where the bytes start that a reader follows, or 0
 }
 
 // Open returns the content of the file at path, or of one that has no name if
 // path is "". A fetch that lacks a good handle calls connect, which opens the
-// file at the source and passes that to Offer or OfferUnproven.
-func (fs *Files) Open(path string, version Version, connect func(context.Context) error) (_ *File, err error) {
+// file at the source and passes that to Offer or OfferUnproven. former, if not "", is
+// the path that the file had when it was last open.
+func (fs *Files) Open(path, former string, version Version, connect func(context.Context) error) (f *File, err error) {
 	if caughtUp := fs.caughtUp.Next(); fs.lagging.Load() >= fs.maxLagging {
 		tasks.Wait(caughtUp, lagPause)
 	}
+	fs.moves.claim(path, func(key string) {
+		switch {
+		case key == path:
+			if former != "" && former != path && path != "" && version.Stable() && fs.isFree(former, version.Attr) && fs.holds(former, version.Attr) {
+				key = former // another client has renamed its folder
+			}
+		case key == "" || !fs.isFree(key, version.Attr):
+			inner.Of(fs.client).Retire(Key(path))
+			key = path
+		}
+		if f, err = fs.openKey(key, fs.stores(path), version, connect); err == nil && key != path {
+			inner.Of(f.cached).Move(Key(path))
+		}
+	})
+	return f, err
+}
+
+func (fs *Files) openKey(key string, stored bool, version Version, connect func(context.Context) error) (_ *File, err error) {
 	f := &File{files: fs}
 	f.upstream.version, f.upstream.connect = version, connect
-	object := fscache.Object{Key: Key(path), Aux: version.Aux(), Size: version.Size, Fetch: f.upstream.fetch, Options: fs.reading}
-	if object.Options.Confirm = f.upstream.confirm; !fs.stores(path) {
+	object := fscache.Object{Key: Key(key), Aux: version.Aux(), Size: version.Size, Fetch: f.upstream.fetch, Options: fs.reading}
+	if object.Options.Confirm = f.upstream.confirm; !stored {
 		object.Options.Confirm = func(context.Context, time.Time) error { return errExcluded }
 	}
 	if f.cached, err = inner.Of(fs.client).OpenAlone(object); err != nil {
@@ -82,6 +104,11 @@ func (f *File) Keep() (release func()) { return inner.Of(f.cached).Hold() }
 
 // ReadAt reads as netfsread.Reader.ReadAtContext does.
 func (f *File) ReadAt(ctx context.Context, p []byte, off int64) (int, error) {
+	if n, ok := f.readTail(ctx, p, off); ok && n < len(p) {
+		return n, io.EOF
+	} else if ok {
+		return n, nil
+	}
 	return f.cached.ReadAtContext(ctx, p, off)
 }
 
@@ -102,6 +129,7 @@ func (f *File) CountHit(n int) { inner.Of(f.cookie()).Counters().HitBytes.Add(in
 
 // Adopt discards the cached data, because the source has another version.
 func (f *File) Adopt(version Version) {
+	f.grew(f.Size(), version.Size)
 	// In this order, no fetch for the new version can use a handle on the old.
 	f.upstream.change(version, false)
 	inner.Must(inner.Of(f.cookie()).Supersede(version.Aux(), version.Size))
@@ -114,7 +142,9 @@ func (f *File) Forget() { f.cached.Forget() }
 func (f *File) Hide() { inner.Of(f.cached).Hide() }
 
 // Move takes the cached data to path, and discards what was cached there.
-func (f *File) Move(path string) { inner.Of(f.cached).Move(Key(path)) }
+func (f *File) Move(path string) {
+	f.files.moves.claim(path, func(string) { inner.Of(f.cached).Move(Key(path)) })
+}
 
 // ReadCached fills p from the cache alone, or returns an error.
 func (f *File) ReadCached(p []byte, off int64) error {

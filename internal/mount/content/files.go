@@ -24,6 +24,7 @@ type Files struct {
 	client  *fscache.Client
 	stores  func(path string) bool
 	reading netfsread.Options
+	moves   folderMoves
 	closing tasks.Group
 	// lagging counts the files that are closing. Each holds descriptors until its
 	// stores are done, so opens slow down when there are many.
@@ -52,11 +53,22 @@ func Key(path string) string {
 
 // Retire discards what is cached for path. A file that is open there keeps its
 // data until it is closed.
-func (fs *Files) Retire(path string) { inner.Of(fs.client).Retire(Key(path)) }
+func (fs *Files) Retire(path string) {
+	fs.moves.claim(path, func(key string) {
+		if inner.Of(fs.client).Retire(Key(path)); key != path && key != "" {
+			inner.Of(fs.client).Retire(Key(key))
+		}
+	})
+}
 
 // Evict discards what is cached for paths, but for the files that are open.
 func (fs *Files) Evict(paths ...string) error {
 	var keys []string
+	for _, path := range paths {
+		if former := fs.moves.locate(path); former != path && former != "" {
+			paths = append(paths, former)
+		}
+	}
 	for _, path := range paths {
 		if open, _ := inner.Of(fs.client).Peek(Key(path), nil, 0); !open {
 			keys = append(keys, Key(path))
@@ -82,13 +94,20 @@ func (fs *Files) Count() int64 {
 
 // EvictUnder is Evict for all that is at or under path.
 func (fs *Files) EvictUnder(path string) error {
+	fs.moves.evict()
 	return inner.Of(fs.client).EvictClosed(func(key string) bool { return store.Under(key, path) })
 }
 
-// IsFree reports whether opening path as version would disturb no other file.
-func (fs *Files) IsFree(path string, version source.Attr) bool {
+// isFree reports whether opening path as version would disturb no other file.
+func (fs *Files) isFree(path string, version source.Attr) bool {
 	open, other := inner.Of(fs.client).Peek(Key(path), version.Aux(), version.Size)
 	return !open && !other
+}
+
+// holds reports whether any of version is cached for path.
+func (fs *Files) holds(path string, version source.Attr) bool {
+	bytes, _ := fs.client.Volume().Cached(Key(path), version.Aux(), version.Size) // 0 if the cache cannot say
+	return bytes > 0
 }
 
 // Cached returns how much of the file at path is cached, and whether it is pinned.
@@ -96,8 +115,9 @@ func (fs *Files) Cached(path string, attr source.Attr) (bytes int64, pinned bool
 	if path == "" {
 		return 0, false, nil
 	}
-	if pinned, err = fs.client.Volume().Pinned(Key(path)); err == nil {
-		bytes, err = fs.client.Volume().Cached(Key(path), attr.Aux(), attr.Size)
+	pinned, err = fs.client.Volume().Pinned(Key(path))
+	if key := fs.moves.locate(path); err == nil && key != "" {
+		bytes, err = fs.client.Volume().Cached(Key(key), attr.Aux(), attr.Size)
 	}
 	return bytes, pinned, err
 }

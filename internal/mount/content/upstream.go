@@ -36,6 +36,8 @@ type upstream struct {
 	broken  bool      // handle has failed in a way that another may not
 	retried bool      // a connect for this version did not give a better handle
 	doubted time.Time // fetches that began up to this moment are not stored
+	// The range that was fetched before the version had settled.
+	earlyStart, earlyEnd int64
 }
 
 // Offer gives the File a handle that was opened at opened, after the version
@@ -82,6 +84,16 @@ func (f *File) Connected() (connected, vouched bool) {
 	return connected, connected && u.vouched
 }
 
+// TakeEarly returns the range that has been fetched too early to be stored, once.
+func (f *File) TakeEarly() (off, size int64) {
+	u := &f.upstream
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	off, size = u.earlyStart, u.earlyEnd-u.earlyStart
+	u.earlyStart, u.earlyEnd = 0, 0
+	return off, size
+}
+
 // change moves to another version. ours says that we made the change.
 func (u *upstream) change(version Version, ours bool) {
 	u.mu.Lock()
@@ -102,8 +114,14 @@ func (u *upstream) close() {
 func (u *upstream) fetch(ctx context.Context, p []byte, off int64) (int, error) {
 	u.mu.Lock()
 	version := u.version
-	u.mu.Unlock()
 	wait := time.Until(version.Settles)
+	if wait > source.FineTick {
+		if u.earlyEnd == 0 {
+			u.earlyStart = off
+		}
+		u.earlyStart, u.earlyEnd = min(u.earlyStart, off), max(u.earlyEnd, off+int64(len(p)))
+	}
+	u.mu.Unlock()
 	if 0 < wait && wait <= source.FineTick { // cheaper than fetching twice
 		time.Sleep(wait)
 	}

@@ -63,6 +63,29 @@ func (n *Node) isUnsettled() bool {
 	return time.Until(version.Settles) > source.FineTick
 }
 
+// maxFetchedAgain bounds a range that is fetched again, most of which may never have been read.
+const maxFetchedAgain = 256 << 20
+
+// fetchAgainIfPostdated stores a range that was read too early for that, once the file has settled. To a
+// clock of whole seconds, a date in the future looks like a change just now, and would after each mount.
+func (n *Node) fetchAgainIfPostdated(off, size int64) {
+	fs, id := n.fs, n.ID()
+	version, _ := n.file.Version()
+	if size == 0 || time.Until(version.Mtime.Time()) < time.Minute {
+		return
+	}
+	fs.work.Go(func() {
+		if tasks.Wait(fs.running.Done(), time.Until(version.Settles)) {
+			return
+		}
+		fs.refetching.Lock()
+		defer fs.refetching.Unlock()
+		if n := fs.Node(id); n != nil && n.file.Attr().SameVersion(version.Attr) && fs.Contents.Stores(n.path()) {
+			_ = n.fill(fs.running, off, min(size, maxFetchedAgain), content.Ahead) // the next read will meet any error
+		}
+	})
+}
+
 // Cached describes what the cache has of a file.
 type Cached struct {
 	Size, Bytes      int64

@@ -92,6 +92,8 @@ type FS struct {
 	answers     answers
 	top         topState
 	passthrough passthrough
+	following   atomic.Bool // followFolders runs
+	refetching  sync.Mutex  // lets one file be fetched again at a time
 	unmeasured  sync.Once
 	opens       atomic.Int64
 	lastChange  atomic.Uint64 // the stamp of our last change to anything

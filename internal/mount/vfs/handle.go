@@ -254,6 +254,7 @@ func (h *Handle) Close() {
 
 func (h *Handle) detach() {
 	h.inUse.Do(h.opened)
+	h.node.fetchAgainIfPostdated(h.Content().TakeEarly())
 	h.node.withOpen(func(open *openNode) {
 		open.handles = slices.DeleteFunc(open.handles, func(other *Handle) bool { return other == h })
 	})

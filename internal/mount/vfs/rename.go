@@ -3,11 +3,13 @@ package vfs
 import (
 	"context"
 	"errors"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 // An end is one of the two names of a rename.
@@ -89,9 +91,39 @@ func (fs *FS) rename(ctx context.Context, from, to end, flags uint32) error {
 	fs.arrived(from.node, to)
 	if from.node == nil || from.node.at.IsFolder() || exchange && (to.node == nil || to.node.at.IsFolder()) {
 		fs.metadata.Clear()
-		fs.files.FoldersMoved(from.path, to.path)
+		fs.Contents.FolderMoved(from.path, to.path, exchange)
+		if !fs.following.Swap(true) {
+			fs.work.Go(fs.followFolders)
+		}
 	}
 	return nil
+}
+
+// followPause lets renames gather, since each round lists the volume.
+const followPause = 200 * time.Millisecond
+
+// followFolders takes cached data to where its folders have gone, so that it is found there after a restart.
+func (fs *FS) followFolders() {
+	for pause := followPause; !tasks.Wait(fs.running.Done(), pause); {
+		began := time.Now()
+		more := fs.Contents.FollowMoves(func(path string) error {
+			_ = fs.tree.Root().Value.withPath(fs.running, path, func(n *Node) error { // if it is gone, so is its data
+				return n.withPathLock(fs.running, func() error {
+					if n.file.Attr().IsRegular() {
+						n.file.FollowFolder()
+					}
+					return nil
+				})
+			})
+			return fs.running.Err()
+		})
+		if !more {
+			if fs.following.Store(false); !fs.Contents.HasMoves() || fs.following.Swap(true) {
+				return
+			}
+		}
+		pause = max(followPause, min(4*time.Since(began), time.Minute))
+	}
 }
 
 // moving calls apply, which takes the file at from to the other end, along with its cached data.
