@@ -25,7 +25,7 @@ type mountFlags struct {
 	mount                      mount.Config
 	source                     sourceFlags
 	consistency                consistencyFlags
-	maxSize                    units.Size
+	maxSize, maxMemory         units.Size
 	include, exclude, options  []string
 	metricsAddr                string
 	passthrough, daemon, debug bool
@@ -67,6 +67,8 @@ func (f *mountFlags) add(flags *pflag.FlagSet) {
 	flags.SortFlags = false
 	addCacheDir(flags, &f.mount.Cache.Dir)
 	flags.Var(&f.maxSize, "max-size", "cap on the whole cache, or 0 for none (default 10GiB without --cache-dir, else none)")
+	f.maxMemory = mount.DefaultMaxMemory
+	flags.Var(&f.maxMemory, "max-memory", "limit on this process's memory; near it, the kernel is asked to forget files")
 	flags.StringVar((*string)(&f.mount.Cache.CullPolicy), "cull-policy", "", "what goes first when the cache is full: adaptive or lru (default adaptive)")
 	flags.StringVar(&f.mount.Volume, "volume", "", "name of this source's part of the cache (default derived from the source)")
 	flags.BoolVar(&f.mount.ReadOnly, "read-only", false, "refuse all changes")
@@ -107,6 +109,9 @@ func (f *mountFlags) resolve(flags *pflag.FlagSet, target string) (err error) {
 	}
 	if f.mount.Cache.Limits.MaxSize = int64(f.maxSize); f.mount.Cache.Limits.Validate() != nil {
 		return usagef("--max-size: %w", f.mount.Cache.Limits.Validate())
+	}
+	if f.mount.MaxMemory = int64(f.maxMemory); f.maxMemory < mount.LeastMaxMemory {
+		return usagef("--max-memory: give %v or more", units.Size(mount.LeastMaxMemory))
 	}
 	if f.mount.Cache.Dir, err = cacheDirOr(f.mount.Cache.Dir); err != nil {
 		return err

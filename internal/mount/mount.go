@@ -50,6 +50,8 @@ type Config struct {
 	// MetaCache remembers metadata until this mount changes it.
 	MetaCache bool
 	Filter    Filter
+	// MaxMemory bounds the memory of the whole process, in bytes. 0 leaves that alone.
+	MaxMemory int64
 	// Passthrough lets the kernel read blobs by itself. If nil, it does so only where
 	// no program could tell.
 	Passthrough *bool
@@ -156,6 +158,9 @@ func (m *Mount) serve(cfg Config) error {
 	}()
 	if err := connection.WaitMount(); err != nil {
 		return errors.Join(err, mountpoint.Detach(m.path, true))
+	}
+	if cfg.MaxMemory > 0 {
+		go s.holdMemory(cfg.MaxMemory)
 	}
 	info, err := mountpoint.Top(m.path)
 	if err == nil && info != nil {

@@ -78,11 +78,13 @@ func (s *server) Symlink(cancel <-chan struct{}, h *fuse.InHeader, target, name 
 }
 
 func (s *server) Link(cancel <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	old := s.fs.Node(in.Oldnodeid)
-	if old == nil {
-		return fuse.Status(unix.ESTALE)
-	}
+	id := in.Oldnodeid
 	return s.entry(newRequest(cancel, &in.InHeader), out, func(ctx context.Context, dir *vfs.Node) (vfs.Entry, error) {
+		old, release := s.fs.Use(id)
+		if old == nil {
+			return vfs.Entry{}, unix.ESTALE
+		}
+		defer release()
 		return dir.Link(ctx, name, old)
 	})
 }

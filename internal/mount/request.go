@@ -60,7 +60,7 @@ func ask[T any](s *server, req request, work func(context.Context, *vfs.Node) (T
 		err   error
 	}
 	var none T
-	n := s.fs.Node(req.node)
+	n, release := s.fs.Use(req.node)
 	if n == nil {
 		return none, fuse.Status(unix.ESTALE)
 	}
@@ -69,6 +69,7 @@ func ask[T any](s *server, req request, work func(context.Context, *vfs.Node) (T
 	var claimed atomic.Bool // by whichever side is first to know the outcome
 	done := make(chan outcome, 1)
 	go func() {
+		defer release()
 		var o outcome
 		tasks.GrowStack()
 		select {

@@ -13,26 +13,38 @@ import (
 	"github.com/cespare/xxhash/v2"
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/packed"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
 const (
 	maxBytes = 32 << 20
-	// What a folder and an entry weigh beside their names.
-	folderCost, entryCost = 400, 56
+	// folderCost is what a folder weighs beside its entries.
+	folderCost = 400
+	typeShift  = 12
 )
 
 // A Listing is a folder's entries, without attributes. It never changes.
 type Listing struct {
-	Entries []source.Entry
 	// Folder is what the folder showed before it was listed.
 	Folder source.Attr
 	// Dated says that no name can come or go and leave Folder as it is.
 	Dated bool
 	At    time.Time // when the source was asked
 
-	folded []uint64 // sorted hashes of the names in lower case, with the lowest bit set for a folder
-	cost   int
+	folded  []uint64 // sorted hashes of the names in lower case, with the lowest bit set for a folder
+	entries string   // packed
+}
+
+func (l *Listing) cost() int { return len(l.entries) + 8*len(l.folded) }
+
+// Entries returns the entries, in the source's order.
+func (l *Listing) Entries() []source.Entry {
+	entries, r := make([]source.Entry, len(l.folded)), packed.Reader(l.entries)
+	for i := range entries {
+		entries[i] = source.Entry{Name: r.Text(), Type: uint32(r.Uint()) << typeShift, Numbering: source.Numbering(r.Uint()), Ino: r.Uint()}
+	}
+	return entries
 }
 
 // unlisted are the folders of snapshots, which servers hide from a listing and yet let be looked up.
@@ -74,7 +86,7 @@ func NewCache() *Cache {
 	c := new(Cache)
 	c.folders, _ = simplelru.NewLRU(math.MaxInt, func(_ uint64, f *folder) { // fails only for no size
 		if c.bytes -= folderCost; f.listing != nil {
-			c.bytes -= f.listing.cost
+			c.bytes -= f.listing.cost()
 		}
 	})
 	return c
@@ -107,20 +119,22 @@ func (c *Cache) Get(number uint64) *Listing {
 }
 
 // Begin is called before a folder is listed. keep keeps the result, unless the folder has been dropped meanwhile.
-func (c *Cache) Begin(number uint64) (keep func(Listing)) {
+func (c *Cache) Begin(number uint64) (keep func(Listing, []source.Entry)) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	f := c.folderLocked(number)
-	return func(l Listing) {
-		if len(l.Entries)*entryCost > maxBytes/2 {
-			return
-		}
-		l.Entries, l.folded = slices.Clone(l.Entries), make([]uint64, len(l.Entries))
-		for i, e := range l.Entries {
-			l.Entries[i].Attr = nil // they would go stale without the listing doing so
-			if l.folded[i], l.cost = fold(e.Name), l.cost+entryCost+len(e.Name); e.Type == unix.S_IFDIR {
+	return func(l Listing, entries []source.Entry) {
+		var w packed.Writer
+		l.folded = make([]uint64, len(entries))
+		for i, e := range entries { // attributes would go stale without the listing doing so
+			w.Text(e.Name)
+			w.Uint(uint64(e.Type>>typeShift), uint64(e.Numbering), e.Ino)
+			if l.folded[i] = fold(e.Name); e.Type == unix.S_IFDIR {
 				l.folded[i] |= 1
 			}
+		}
+		if l.entries = string(w); l.cost() > maxBytes/2 {
+			return
 		}
 		slices.Sort(l.folded)
 		c.mu.Lock()
@@ -128,9 +142,9 @@ func (c *Cache) Begin(number uint64) (keep func(Listing)) {
 		if now, _ := c.folders.Peek(number); now != f || f.listing != nil && f.listing.At.After(l.At) {
 			return
 		} else if f.listing != nil {
-			c.bytes -= f.listing.cost
+			c.bytes -= f.listing.cost()
 		}
-		f.listing, c.bytes = &l, c.bytes+l.cost
+		f.listing, c.bytes = &l, c.bytes+l.cost()
 		c.trimLocked()
 	}
 }

@@ -79,7 +79,7 @@ func (t *Tree[T]) Count(n *Node[T]) {
 func (t *Tree[T]) LeasedAt(l Link[T], at time.Time) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	n := l.Dir.children[l.Name]
+	n := t.childLocked(l)
 	return n != nil && !at.After(n.nameAt(l).until)
 }
 
@@ -89,7 +89,7 @@ func (t *Tree[T]) LeasedAt(l Link[T], at time.Time) bool {
 func (t *Tree[T]) EndLease(l Link[T], w Walker) bool {
 	var ending <-chan struct{}
 	t.mu.Lock()
-	if n := l.Dir.children[l.Name]; n != nil && t.isContestedLocked(l.Name) {
+	if n := t.childLocked(l); n != nil && t.isContestedLocked(l.Name) {
 		ending = t.endLeaseLocked(l, n)
 	}
 	_, second := t.retryLocked(w)

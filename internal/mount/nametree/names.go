@@ -19,6 +19,7 @@ func (t *Tree[T]) indexLocked(n *Node[T], attr source.Attr) {
 	if key := t.keyOf(attr); key != 0 && t.byKey[key] != n {
 		t.unindexLocked(n)
 		n.key, t.byKey[key] = key, n
+		delete(t.asleep.byKey, key)
 	}
 }
 
@@ -48,16 +49,17 @@ type Claim[T any] struct {
 func (t *Tree[T]) Claim(l Link[T], seen source.Observation, newValue func(*Node[T]) T) Claim[T] {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	c := Claim[T]{Node: l.Dir.children[l.Name]}
+	c := Claim[T]{Node: t.childLocked(l)}
 	if c.Named = c.Node != nil; c.Named {
 		c.Outdated = c.Node.nameAt(l).stamp > seen.Stamp
-	} else if c.Node = t.byKey[t.keyOf(seen.Attr)]; c.Node == nil {
+	} else if c.Node = t.keyedLocked(t.keyOf(seen.Attr)); c.Node == nil {
 		t.lastID++
 		n := &Node[T]{id: t.lastID, number: seen.Ino, folder: seen.IsDir(), numbered: !seen.Stable()}
 		if n.numbered {
 			n.number, n.byName = t.numbers.begin(defaultNumber(l, seen.Attr)), !hasServersNumber(seen.Attr)
 		}
-		c.Node, c.New, t.byID[n.id], n.Value = n, true, n, newValue(n)
+		c.Node, c.New, n.Value = n, true, newValue(n)
+		t.addLocked(n)
 		t.confirmLocked(l, n, seen)
 	}
 	c.PathLock = PathLock[T]{tree: t, through: []*Node[T]{c.Node}}
@@ -69,7 +71,7 @@ func (t *Tree[T]) Claim(l Link[T], seen source.Observation, newValue func(*Node[
 func (t *Tree[T]) ClaimChild(l Link[T], n *Node[T]) (Claim[T], bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if l.Dir.children[l.Name] != n {
+	if t.childLocked(l) != n {
 		return Claim[T]{}, false
 	}
 	c := Claim[T]{PathLock: PathLock[T]{tree: t, through: []*Node[T]{n}}, Node: n, Named: true}
@@ -86,7 +88,7 @@ func (t *Tree[T]) Confirm(l Link[T], n *Node[T], seen source.Observation) {
 }
 
 func (t *Tree[T]) confirmLocked(l Link[T], n *Node[T], seen source.Observation) {
-	if other := l.Dir.children[l.Name]; other != n {
+	if other := t.childLocked(l); other != n {
 		l.Dir.pathLocks++ // so that it stays while it has no child
 		defer t.leaveLocked(l.Dir)
 		if other != nil {
@@ -172,7 +174,7 @@ func (t *Tree[T]) Retire(n *Node[T]) {
 func (t *Tree[T]) Remove(l Link[T], w Walker) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	n := l.Dir.children[l.Name]
+	n := t.childLocked(l)
 	if t.removeLocked(l); n != nil && n.stale != nil && !n.stale.goneAt.IsZero() {
 		n.stale.answerLocked(w)
 	}
@@ -180,7 +182,7 @@ func (t *Tree[T]) Remove(l Link[T], w Walker) {
 
 func (t *Tree[T]) removeLocked(l Link[T]) {
 	t.numbers.drop(numberOfName(l))
-	n := l.Dir.children[l.Name]
+	n := t.childLocked(l)
 	if n == nil {
 		return
 	}
@@ -206,7 +208,7 @@ func (t *Tree[T]) Rename(from, to Link[T], exchange bool, stamp uint64) {
 	var names [2]name[T]
 	for i, l := range []Link[T]{from, to} {
 		t.numbers.drop(numberOfName(l))
-		if nodes[i] = l.Dir.children[l.Name]; nodes[i] != nil {
+		if nodes[i] = t.childLocked(l); nodes[i] != nil {
 			names[i] = t.unlinkLocked(l, nodes[i])
 		}
 	}

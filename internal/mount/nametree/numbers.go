@@ -116,10 +116,12 @@ func (t *Tree[T]) Renumber(dir *Node[T], entries []Entry) {
 	defer t.mu.Unlock()
 	for i := range entries {
 		e := &entries[i]
-		switch n := dir.children[e.Name]; {
+		switch n, sleeper := dir.children[e.Name], t.sleeperAtLocked(Link[T]{dir, e.Name}); {
 		case e.Offset <= dotsOffset:
 		case n != nil:
 			e.Ino = n.number
+		case sleeper != 0:
+			e.Ino = t.sleeperLocked(sleeper).number
 		default:
 			e.Ino = t.numbers.choose(defaultNumber(Link[T]{dir, e.Name}, source.Attr{ID: source.ID{Ino: e.Ino}, Numbering: e.Numbering}))
 		}

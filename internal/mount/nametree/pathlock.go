@@ -40,7 +40,7 @@ func (t *Tree[T]) LockPaths(ctx context.Context, nodes ...*Node[T]) (PathLock[T]
 
 // LockPathTo holds the path to a name, whether or not a node has it.
 func (t *Tree[T]) LockPathTo(ctx context.Context, l Link[T]) (PathLock[T], error) {
-	return t.hold(ctx, func() []*Node[T] { return ancestry(ancestry(nil, l.Dir), l.Dir.children[l.Name]) })
+	return t.hold(ctx, func() []*Node[T] { return ancestry(ancestry(nil, l.Dir), t.childLocked(l)) })
 }
 
 func isMoving[T any](n *Node[T]) bool { return n != nil && n.moving }
@@ -89,6 +89,10 @@ func (t *Tree[T]) leaveLocked(n *Node[T]) {
 func (t *Tree[T]) Keep(n *Node[T]) (release func()) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	return t.keepLocked(n)
+}
+
+func (t *Tree[T]) keepLocked(n *Node[T]) (release func()) {
 	n.keeps++
 	return func() {
 		t.mu.Lock()
@@ -124,7 +128,7 @@ func (t *Tree[T]) Move(ctx context.Context, links ...Link[T]) (Move[T], error) {
 		t.mu.Lock()
 		m := Move[T]{above: PathLock[T]{tree: t}}
 		for _, l := range links {
-			m.above.through, m.Nodes = ancestry(m.above.through, l.Dir), append(m.Nodes, l.Dir.children[l.Name])
+			m.above.through, m.Nodes = ancestry(m.above.through, l.Dir), append(m.Nodes, t.childLocked(l))
 		}
 		if slices.ContainsFunc(m.Nodes, func(n *Node[T]) bool { return slices.Contains(m.above.through, n) }) {
 			t.mu.Unlock()

@@ -29,7 +29,7 @@ func (t *Tree[T]) PrepareLookupRetry(l Link[T], w Walker) {
 	t.mu.Lock()
 	t.expectRetryLocked(w, false)
 	t.contestLocked(l.Name, contestTime, false)
-	stale, child := t.contestPathLocked(l.Dir, false), l.Dir.children[l.Name]
+	stale, child := t.contestPathLocked(l.Dir, false), t.childLocked(l)
 	if w.Thread == 0 {
 		stale = nil
 	} else if child != nil && child.lookups > 0 {

@@ -17,6 +17,7 @@ package nametree
 
 import (
 	"hash/maphash"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -43,11 +44,13 @@ type Node[T any] struct {
 	moving    bool      // one of its names is being changed; path locks wait
 	pathLocks int32     // how many path locks lead through it
 	keeps     int32     // how many others need it in the tree
+	used      uint32    // the round of Tree.Rest in which it was last asked for
 	lookups   uint64    // how often the kernel has been given it, less what it has forgotten
 	names     []name[T] // the last to be confirmed first
 	last      Link[T]   // the name that it lost last, while it has none
 	children  map[string]*Node[T]
-	key       uint64 // in Tree.byKey, or 0
+	sleepers  map[uint64]uint64 // the IDs of its other children, by a hash of the name
+	key       uint64            // in Tree.byKey, or 0
 	stale     *staleName
 }
 
@@ -84,6 +87,7 @@ type Tree[T any] struct {
 	mu        sync.Mutex
 	byID      map[uint64]*Node[T]
 	byKey     map[uint64]*Node[T] // by the source's ID
+	asleep    sleepers[T]
 	lastID    uint64
 	numbers   numbers
 	contested map[string]contest
@@ -92,14 +96,15 @@ type Tree[T any] struct {
 }
 
 // New returns a tree that has only its top folder.
-func New[T any](root T, top source.Attr, expire ExpireFunc) *Tree[T] {
+func New[T any](root T, top source.Attr, expire ExpireFunc, packer Packer[T]) *Tree[T] {
 	n := &Node[T]{Value: root, id: RootID, number: RootID, folder: true, lookups: 1}
 	if top.Stable() {
 		n.number = top.Ino
 	}
 	return &Tree[T]{
 		root: n, expire: expire, seed: maphash.MakeSeed(), lastID: RootID, numbers: newNumbers(),
-		byID: map[uint64]*Node[T]{RootID: n}, byKey: map[uint64]*Node[T]{}, contested: map[string]contest{}, retries: map[uint32]retry[T]{},
+		asleep: sleepers[T]{packer: packer, byID: map[uint64]string{}, byKey: map[uint64]uint64{}, added: make(chan struct{}, 1)},
+		byID:   map[uint64]*Node[T]{RootID: n}, byKey: map[uint64]*Node[T]{}, contested: map[string]contest{}, retries: map[uint32]retry[T]{},
 	}
 }
 
@@ -110,7 +115,17 @@ func (t *Tree[T]) Root() *Node[T] { return t.root }
 func (t *Tree[T]) Node(id uint64) *Node[T] {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.byID[id]
+	return t.nodeLocked(id)
+}
+
+// Use is Node, and keeps the node in the tree until release is called. That is nil if there is no node.
+func (t *Tree[T]) Use(id uint64) (n *Node[T], release func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if n = t.nodeLocked(id); n == nil {
+		return nil, nil
+	}
+	return n, t.keepLocked(n)
 }
 
 // Child returns the node that has the name l, or nil, and the last observation's
@@ -118,7 +133,7 @@ func (t *Tree[T]) Node(id uint64) *Node[T] {
 func (t *Tree[T]) Child(l Link[T]) (n *Node[T], stamp uint64, at time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if n = l.Dir.children[l.Name]; n != nil {
+	if n = t.childLocked(l); n != nil {
 		stamp, at = n.nameAt(l).stamp, n.nameAt(l).at
 	}
 	return n, stamp, at
@@ -201,7 +216,7 @@ func (t *Tree[T]) Find(path string) *Node[T] {
 	defer t.mu.Unlock()
 	n := t.root
 	for step := range strings.FieldsFuncSeq(path, func(r rune) bool { return r == '/' }) {
-		if n = n.children[step]; n == nil {
+		if n = t.childLocked(Link[T]{n, step}); n == nil {
 			break
 		}
 	}
@@ -212,7 +227,7 @@ func (t *Tree[T]) Find(path string) *Node[T] {
 func (t *Tree[T]) ConfirmedBefore(dir *Node[T], before time.Time, limit int) (names []string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if len(dir.children) > limit {
+	if len(dir.children)+len(dir.sleepers) > limit {
 		return nil
 	}
 	for name, child := range dir.children {
@@ -220,20 +235,28 @@ func (t *Tree[T]) ConfirmedBefore(dir *Node[T], before time.Time, limit int) (na
 			names = append(names, name)
 		}
 	}
+	for _, id := range dir.sleepers {
+		if s := t.sleeperLocked(id); s.at.Before(before) {
+			names = append(names, s.name)
+		}
+	}
 	return names
 }
 
-// Subtree returns top and all the nodes under it.
-func (t *Tree[T]) Subtree(top *Node[T]) []*Node[T] {
+// Subtree returns the IDs of top and of all the nodes under it, each folder's before those of its children.
+func (t *Tree[T]) Subtree(top *Node[T]) []uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	nodes := []*Node[T]{top}
-	for i := 0; i < len(nodes); i++ {
-		for _, child := range nodes[i].children {
-			nodes = append(nodes, child)
+	ids := []uint64{top.id}
+	for i := 0; i < len(ids); i++ {
+		if n := t.byID[ids[i]]; n != nil {
+			for _, child := range n.children {
+				ids = append(ids, child.id)
+			}
+			ids = slices.AppendSeq(ids, maps.Values(n.sleepers))
 		}
 	}
-	return nodes
+	return ids
 }
 
 // Forget takes count from the look-ups that [Tree.Tell] has counted. It returns
@@ -241,7 +264,7 @@ func (t *Tree[T]) Subtree(top *Node[T]) []*Node[T] {
 func (t *Tree[T]) Forget(id, count uint64) *Node[T] {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	n := t.byID[id]
+	n := t.nodeLocked(id)
 	if n == nil || n == t.root {
 		return nil
 	}
@@ -252,13 +275,15 @@ func (t *Tree[T]) Forget(id, count uint64) *Node[T] {
 		n.names[i].lease = lease{}
 	}
 	n.stale = nil // no walk holds the inode any more
-	t.pruneLocked(n)
+	if t.pruneLocked(n); t.byID[id] == nil {
+		t.asleep.dropIfLast(n)
+	}
 	return n
 }
 
 // pruneLocked takes n out of the tree if nothing needs it there.
 func (t *Tree[T]) pruneLocked(n *Node[T]) {
-	if n.lookups > 0 || len(n.children) > 0 || n.pathLocks > 0 || n.keeps > 0 || n.moving || t.byID[n.id] != n {
+	if n.lookups > 0 || !n.isLeaf() || n.pathLocks > 0 || n.keeps > 0 || n.moving || t.byID[n.id] != n {
 		return
 	}
 	delete(t.byID, n.id)

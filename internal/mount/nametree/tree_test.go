@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/packed"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 )
@@ -31,6 +32,12 @@ type rig struct {
 	expired   []string
 }
 
+// nothing packs the values, which are none.
+type nothing struct{}
+
+func (nothing) Pack(*packed.Writer, struct{}, string) bool              { return true }
+func (nothing) Unpack(*packed.Reader, *Node[struct{}], string) struct{} { return struct{}{} }
+
 func newRig(t *testing.T, numbering source.Numbering) *rig {
 	r := &rig{t: t, numbering: numbering}
 	r.Tree = New(struct{}{}, source.Attr{}, func(_ uint64, name string, done func()) {
@@ -44,7 +51,7 @@ func newRig(t *testing.T, numbering source.Numbering) *rig {
 			r.mu.Unlock()
 			done()
 		}()
-	})
+	}, nothing{})
 	return r
 }
 

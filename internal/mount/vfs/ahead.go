@@ -3,6 +3,7 @@ package vfs
 import (
 	"context"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -71,7 +72,7 @@ func (n *Node) recallIfRecent(l link) (claim, bool) {
 // child returns the node that has name in n, kept in the tree until release is called. If it asks
 // the source, the kernel's next look-up need not. The caller holds no path lock.
 func (n *Node) child(ctx context.Context, name string) (child *Node, release func(), _ error) {
-	fs, l := n.fs, n.link(name)
+	fs, l := n.fs, n.link(strings.Clone(name)) // or the node would keep a whole listing
 	pathLock, err := fs.tree.LockPathTo(ctx, l)
 	if err != nil {
 		return nil, nil, err

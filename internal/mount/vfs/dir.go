@@ -3,6 +3,7 @@ package vfs
 import (
 	"context"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -111,7 +112,7 @@ func (d *Dir) list(ctx context.Context, mayKeep bool) (err error) {
 	if d.begun = nil; begun != nil && time.Since(d.openedAt) < unreadTime {
 		entries, err = n.keepListing(func() ([]source.Entry, error) { return begun.List(ctx) })
 	} else if kept := d.kept(ctx, mayKeep); kept != nil {
-		entries = kept.Entries
+		entries = kept.Entries()
 	} else if entries, err = n.list(source.As(ctx, d.opener)); err == nil {
 		n.granted(source.As(ctx, d.opener), unix.R_OK, seen.At)
 	}
@@ -254,7 +255,7 @@ func (d *Dir) lookUpAll(ctx context.Context, page []Listed, wanted bool) {
 	var group errgroup.Group
 	group.SetLimit(statters)
 	for i := range page {
-		e, l := &page[i], n.link(page[i].Name)
+		e, l := &page[i], n.link(strings.Clone(page[i].Name))
 		if contested, _ := fs.tree.Contested(e.Name); contested || e.Name == "." || e.Name == ".." || fs.timeoutsAt(l).Entry == 0 {
 			continue
 		}

@@ -18,23 +18,23 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 	fs.ahead.clear()
 	fs.lastChange.Store(fs.files.Stamp())
 	top := fs.tree.Find(path)
-	var known []*nodeAt
+	var known []uint64
 	if top != nil {
 		known = fs.tree.Subtree(top)
 	}
-	for _, at := range known {
-		n := at.Value
+	fs.visit(known, func(n *Node) {
 		if n.handles() > 0 && n.file.NeedsConnect() {
 			_ = n.connect(ctx) // if that fails, its readers keep what they have
 		}
 		n.file.Evict()
-	}
+	})
 	if err := fs.evictContents(ctx, path, top, known); err != nil {
 		return err
 	}
-	for _, at := range known {
+	fs.visit(known, func(n *Node) {
+		at := n.at
 		fs.Kernel.DropPages(at.ID(), 0)
-		at.Value.wasRead.Store(false)
+		n.wasRead.Store(false)
 		fs.tree.Outdate(at)
 		for _, name := range fs.tree.Names(at) {
 			fs.expire(name.Link, at.IsFolder())
@@ -42,7 +42,7 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 		if last := fs.tree.Last(at); len(fs.tree.Names(at)) == 0 && last.Dir != nil {
 			fs.expire(last, false)
 		}
-	}
+	})
 	if i := strings.LastIndexByte(path, '/'); top == nil { // the kernel may trust that it is missing
 		if dir := fs.tree.Find(path[:max(i, 0)]); dir != nil {
 			fs.expire(link{Dir: dir, Name: path[i+1:]}, false)
@@ -51,13 +51,19 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 	return nil
 }
 
+func (fs *FS) visit(ids []uint64, fn func(*Node)) {
+	for _, id := range ids {
+		fs.tree.Visit(id, func(at *nodeAt) { fn(at.Value) })
+	}
+}
+
 // What it costs to list a folder of the source, and to evict by name, in names listed from the cache.
 const folderCost, fileCost = 2000, 8
 
 // evictContents drops the cached data under path. The cache cannot list a part of itself, so
 // where all of it would take longer, the names come from the source. That leaves to culling the
 // data of files which have gone from there unseen.
-func (fs *FS) evictContents(ctx context.Context, path string, top *nodeAt, known []*nodeAt) error {
+func (fs *FS) evictContents(ctx context.Context, path string, top *nodeAt, known []uint64) error {
 	if top != nil && !top.IsFolder() {
 		return fs.Contents.Evict(path)
 	}
@@ -65,11 +71,11 @@ func (fs *FS) evictContents(ctx context.Context, path string, top *nodeAt, known
 	if path == "" || w.budget < folderCost || w.from(ctx, fs.Source, path) != nil {
 		return fs.Contents.EvictUnder(path)
 	}
-	for _, at := range known {
-		if name := at.Value.path(); name != "" && !at.IsFolder() {
+	fs.visit(known, func(n *Node) {
+		if name := n.path(); name != "" && !n.at.IsFolder() {
 			w.files = append(w.files, name)
 		}
-	}
+	})
 	return fs.Contents.Evict(w.files...)
 }
 

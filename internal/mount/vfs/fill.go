@@ -80,7 +80,12 @@ func (n *Node) fetchAgainIfPostdated(off, size int64) {
 		}
 		fs.refetching.Lock()
 		defer fs.refetching.Unlock()
-		if n := fs.Node(id); n != nil && n.file.Attr().SameVersion(version.Attr) && fs.Contents.Stores(n.path()) {
+		n, release := fs.Use(id)
+		if n == nil {
+			return
+		}
+		defer release()
+		if n.file.Attr().SameVersion(version.Attr) && fs.Contents.Stores(n.path()) {
 			_ = n.fill(fs.running, off, min(size, maxFetchedAgain), content.Ahead) // the next read will meet any error
 		}
 	})

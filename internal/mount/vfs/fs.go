@@ -134,13 +134,19 @@ func New(running context.Context, cfg Config) (*FS, error) {
 	root := fs.newNode(seen)
 	fs.tree = nametree.New(root, seen.Attr, func(dir uint64, name string, done func()) {
 		fs.soon(func() { fs.Kernel.Expire(dir, name) }, done)
-	})
+	}, packer{fs})
 	root.at = fs.tree.Root()
 	fs.keepNumbers()
 	return fs, nil
 }
 
-// Node returns the node that the kernel calls id, or nil.
+// Use returns the node that the kernel calls id, which may be used until release is called. Both are nil if there is none.
+func (fs *FS) Use(id uint64) (n *Node, release func()) {
+	at, release := fs.tree.Use(id)
+	return valueOf(at), release
+}
+
+// Node is Use for a folder, or for calls that do not block.
 func (fs *FS) Node(id uint64) *Node {
 	if at := fs.tree.Node(id); at != nil {
 		return at.Value

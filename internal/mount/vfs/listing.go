@@ -44,7 +44,7 @@ func (n *Node) keepListing(list func() ([]source.Entry, error)) ([]source.Entry,
 	version, _ := n.file.Version()
 	entries, err := list()
 	if err == nil {
-		keep(listings.Listing{Entries: entries, Folder: version.Attr, At: began, Dated: n.fs.datesNames(version.Attr) && !began.Before(version.Settles)})
+		keep(listings.Listing{Folder: version.Attr, At: began, Dated: n.fs.datesNames(version.Attr) && !began.Before(version.Settles)}, entries)
 	}
 	return entries, err
 }
@@ -72,7 +72,7 @@ func (n *Node) entriesFor(ctx context.Context, attrs bool) (entries []source.Ent
 	err = n.withPathLock(ctx, func() (err error) {
 		n.fs.lookups.await(ctx, n.link(""))
 		if kept, _, _ := n.keptListing(); kept != nil && (!attrs || !n.fs.info.ListingRefreshes || !n.isDueForAttrs(kept)) {
-			entries = kept.Entries
+			entries = kept.Entries()
 			return nil
 		}
 		defer n.fs.lookups.begin(n.link(""))()

@@ -35,6 +35,7 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 	}
 	switch {
 	case err == nil:
+		defer fs.tree.Keep(e.Node.at)()
 		if proven {
 			fs.tree.PrepareAdmit(l, e.Node.at, caller.Walker)
 		}
