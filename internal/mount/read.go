@@ -31,7 +31,7 @@ func (s *server) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 			return nil, status
 		}
 	}
-	result, status := s.read(req, h.Content(), buf, off)
+	result, status := s.read(req, h, buf, off)
 	if status.Ok() && result.Size() < len(buf) {
 		h.EndedAt(off + int64(result.Size()))
 	}
@@ -62,7 +62,8 @@ func (s *server) Lseek(cancel <-chan struct{}, in *fuse.LseekIn, out *fuse.Lseek
 	return status
 }
 
-func (s *server) read(req request, c *content.File, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {
+func (s *server) read(req request, h *vfs.Handle, buf []byte, off int64) (fuse.ReadResult, fuse.Status) {
+	c, paged := h.Content(), !h.Direct && !req.unsignalled
 	// A fetch goes on without its reader, so it costs nothing to stop waiting at
 	// a signal, and to start again if the caller has survived it.
 	var ctx context.Context = &fuse.Context{Cancel: req.signalled}
@@ -71,7 +72,7 @@ func (s *server) read(req request, c *content.File, buf []byte, off int64) (fuse
 		ctx, cancel = context.WithTimeout(context.Background(), deathPoll)
 		defer cancel()
 	}
-	if result := spliced(ctx, c, off, len(buf)); result != nil {
+	if result := spliced(ctx, c, off, len(buf), paged); result != nil {
 		return result, fuse.OK
 	}
 	n, err := c.ReadAt(ctx, buf, off)
@@ -97,7 +98,7 @@ func readFor(c *content.File, buf []byte, off int64, limit time.Duration) (conte
 
 // spliced returns a range of a complete blob in a pipe, or nil. Filling the
 // pipe here, and not in go-fuse, lets a failure fall back to the source.
-func spliced(ctx context.Context, c *content.File, off int64, size int) fuse.ReadResult {
+func spliced(ctx context.Context, c *content.File, off int64, size int, paged bool) fuse.ReadResult {
 	if size < minSplice {
 		return nil
 	}
@@ -114,7 +115,7 @@ func spliced(ctx context.Context, c *content.File, off int64, size int) fuse.Rea
 		splice.Done(pipe)
 		return nil
 	}
-	if access.Splice(int(pipe.WriteFd()), off, size, func() { splice.Done(pipe) }) != nil {
+	if access.Splice(int(pipe.WriteFd()), off, size, paged, func() { splice.Done(pipe) }) != nil {
 		return nil
 	}
 	c.CountHit(size)

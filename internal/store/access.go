@@ -108,11 +108,11 @@ func (a Access) guard(work func() error, abandoned func()) error {
 }
 
 // Splice moves size bytes into an empty pipe. If it fails, it calls discard
-// once nothing uses the pipe any more.
-func (a Access) Splice(pipe int, off int64, size int, discard func()) error {
+// once nothing uses the pipe any more. kept says that the reader keeps the bytes in memory.
+func (a Access) Splice(pipe int, off int64, size int, kept bool, discard func()) error {
 	err := ErrMiss
 	if a.blob != nil {
-		err = a.guard(func() error { return a.blob.splice(pipe, off, size) }, discard)
+		err = a.guard(func() error { return a.blob.splice(pipe, off, size, kept && a.Size >= minStreamed) }, discard)
 	}
 	if err == nil {
 		err = a.checkUncut()

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"io"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/cespare/xxhash/v2"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/buffer"
@@ -109,11 +111,20 @@ func (b *Blob) recordCheck(i int64, g granule, edits uint64, matches bool) {
 	}
 }
 
+// A blob of minStreamed bytes gives its pages back behind a reader who keeps a copy, dropStep at a time. That
+// halves the memory that the file takes, and the next reads from the disk get pages that are still warm.
+const minStreamed, dropStep = 32 << 20, 4 << 20
+
 // splice moves a range into a pipe, if it needs no hashing.
-func (b *Blob) splice(pipe int, off int64, size int) error {
+func (b *Blob) splice(pipe int, off int64, size int, streamed bool) error {
 	file := b.trusted(off, size)
 	if file == nil {
 		return ErrMiss
+	}
+	if edge := (off + int64(size)) &^ (dropStep - 1); streamed && edge > off {
+		if file.Advise(0, 0, unix.FADV_SEQUENTIAL); edge >= 2*dropStep { // the step before may still be in a pipe
+			file.Advise(edge-2*dropStep, dropStep, unix.FADV_DONTNEED)
+		}
 	}
 	if err := file.Splice(pipe, off, size); err != nil {
 		return err // the read that the caller falls back on will tell whose fault it is

@@ -63,6 +63,11 @@ func (f *File) Splice(pipe int, off int64, size int) error {
 	})
 }
 
+// Advise is fadvise(2), which is only for speed.
+func (f *File) Advise(off, size int64, advice int) {
+	_ = f.Control(func(fd int) error { return unix.Fadvise(fd, off, size, advice) })
+}
+
 // Write writes all of p at off.
 func (f *File) Write(p []byte, off int64) error {
 	return f.transfer("write", len(p), func(fd, done, ask int) (int, error) {
