@@ -42,7 +42,7 @@ soak:
 	go test -count=1 -timeout 2h -v ./e2e/soak -soak.kills 500 -soak.cuts 50
 	go test -count=1 -timeout 2h -v ./e2e/history -history.opens 100000
 
-# Rewrites the figures in docs/performance.md. Needs root, rclone, sshfs, sshd and 10 GB.
+# Rewrites the figures in docs/performance.md. Needs root, rclone, s3fs, sshfs, sshd, python3 and 10 GB.
 bench:
 	go test -count=1 -timeout 1h -v -tags bench ./bench
 

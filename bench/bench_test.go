@@ -29,6 +29,7 @@ func folderRows(store string) []row {
 	big, small := sequential(bigSize, checkStamps), smallFiles(inFolders, 1, checkStamps)
 	rows := []row{
 		{"1 GiB, warm, from disk", "MiB", byDefault, onDisk, time.Second, big, nil},
+		{"1 GiB, warm, from disk", "MiB", frozen, onDisk, time.Second, big, nil},
 		{"1 GiB, warm, from memory", "MiB", byDefault, inMemory, brief, big, big},
 	}
 	for _, how := range []string{"read", "mmap"} {
@@ -39,10 +40,14 @@ func folderRows(store string) []row {
 	}
 	return append(rows,
 		row{"1 GiB, cold", "MiB", byDefault, cold, 2 * time.Second, big, nil},
+		row{"Media scan, cold", "file", byDefault, cold, time.Second, mediaScan, nil},
+		row{"Shuffled epoch, 16 threads, cold", "file", frozen, cold, time.Second, epoch, nil},
+		row{"Shuffled epoch, 16 threads, from disk", "file", frozen, onDisk, time.Second, epoch, nil},
 		row{"Small files, cold", "file", byDefault, cold, time.Second, small, nil},
 		row{"Small files, cold", "file", always, cold, time.Second, small, nil},
 		row{"Small files, warm", "file", strict, inMemory, brief, small, nil},
 		row{"Small files, warm", "file", oneSecond, inMemory, time.Second, small, nil},
+		row{"Small files, warm", "file", always, inMemory, brief, small, smallFiles(inFolders, 16, checkStamps)},
 		row{"Small files, warm", "file", frozen, inMemory, brief, small, smallFiles(inFolders, 16, checkStamps)},
 		row{"`ls -lR`, warm", "file", frozen, inMemory, time.Second, listing, listing},
 		row{"Write 32 MiB", "MiB", byDefault, cold, time.Hour, writing(store, 32*mib), nil},
@@ -55,6 +60,7 @@ func TestFolderSources(t *testing.T) {
 	for _, name := range []string{"slow", "sshfs"} {
 		t.Run(name, func(t *testing.T) {
 			store := newStore(t, bigSize, inFolders)
+			addFilms(t, store)
 			s := map[string]func(*testing.T, string) source{"slow": slowMount, "sshfs": sshfsMount}[name](t, store)
 			a := newArena(t, s, contenders, sequential(bigSize, checkBytes), smallFiles(inFolders, 32, checkBytes))
 			results := a.measureAll(folderRows(store)...)
@@ -73,7 +79,7 @@ func TestRemoteSources(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			store, server, contenders := newStore(t, remoteSize, remoteFolders), sftpServer, []contender{local, bare, rclone, ours}
 			if name == "s3" {
-				server, contenders = s3Server, []contender{local, rclone, ours}
+				server, contenders = s3Server, []contender{local, rclone, s3fs, ours}
 			}
 			var results []result
 			for _, delay := range []time.Duration{2 * time.Millisecond, 20 * time.Millisecond} {

@@ -3,6 +3,7 @@
 package bench
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -41,14 +42,24 @@ type source struct {
 	store        string   // a local copy
 	bare         string   // a mount of it with no cache, if there is one
 	ours, rclone []string // the source's name, then flags
+	endpoint     string   // of S3
 	requests     func() int64
 	bytes        func() int64
 }
 
 func slowMount(t *testing.T, store string) source {
 	t.Helper()
-	spy := tk.NewSpy(t, store, spyfs.Options{Delay: 2 * time.Millisecond, Timeout: time.Second})
-	return source{store, spy.Dir, []string{spy.Dir}, []string{spy.Dir}, func() int64 { return spy.Count() }, spy.BytesRead}
+	return spyMount(t, store, spyfs.Options{})
+}
+
+func spyMount(t *testing.T, store string, opts spyfs.Options) source {
+	t.Helper()
+	opts.Delay, opts.Timeout = 2*time.Millisecond, time.Second
+	spy := tk.NewSpy(t, store, opts)
+	return source{
+		store: store, bare: spy.Dir, ours: []string{spy.Dir}, rclone: []string{spy.Dir},
+		requests: func() int64 { return spy.Count() }, bytes: spy.BytesRead,
+	}
 }
 
 func serve(t *testing.T, dir string, cmd *exec.Cmd) *tk.Process {
@@ -89,7 +100,7 @@ func s3Server(t *testing.T, store string, delay time.Duration) source {
 		server.Put(smallName(id), tk.ReadFile(t, store+"/"+smallName(id)))
 	}
 	return source{
-		store: store, bytes: server.Down.Load,
+		store: store, bytes: server.Down.Load, endpoint: server.URL,
 		ours: []string{"s3://bucket", "--endpoint", server.URL},
 		rclone: []string{":s3:bucket", "--s3-provider=Other", "--s3-endpoint", server.URL, "--use-server-modtime",
 			"--s3-access-key-id", fakes3.KeyID, "--s3-secret-access-key", fakes3.Secret},
@@ -143,12 +154,31 @@ func startRclone(t *testing.T, s source, m mode, cache string) (dir string, stop
 	tk.Check(t, os.Mkdir(dir, 0o755))
 	args := slices.Concat(fakes3.Command(tk.Need(t, "rclone")), []string{"mount", s.rclone[0], dir, "--config=", "--cache-dir", cache,
 		"--vfs-cache-mode=full", "--vfs-fast-fingerprint", "--vfs-write-back=0s"}, s.rclone[1:], m.rclone)
+	return dir, serveUntil(t, dir, args)
+}
+
+func serveUntil(t *testing.T, dir string, args []string) (stop func()) {
+	t.Helper()
 	p := serve(t, dir, exec.Command(args[0], args[1:]...))
-	return dir, func() {
+	return func() {
 		p.Signal(unix.SIGTERM)
 		p.Wait()
 		tk.Unmount(t, dir)
 	}
+}
+
+// startS3fs leaves it its own trust in attributes, which is 15 minutes.
+func startS3fs(t *testing.T, s source, _ mode, cache string) (dir string, stop func()) {
+	t.Helper()
+	dir = tk.Scratch(t) + "/mnt"
+	tk.Check(t, errors.Join(os.Mkdir(dir, 0o755), os.WriteFile(dir+".key", []byte(fakes3.KeyID+":"+fakes3.Secret), 0o600)))
+	return dir, serveUntil(t, dir, append(fakes3.Command(tk.Need(t, "s3fs")), "bucket", dir, "-f", "-o",
+		"use_path_request_style,url="+s.endpoint+",use_cache="+cache+",passwd_file="+dir+".key"))
+}
+
+func startTrusting(t *testing.T, s source, _ mode, cache string) (dir string, stop func()) {
+	t.Helper()
+	return startOurs(t, s, oneSecond, cache)
 }
 
 var (
@@ -156,6 +186,8 @@ var (
 	bare         = contender{"Source", false, func(_ *testing.T, s source, _ mode, _ string) (string, func()) { return s.bare, func() {} }}
 	rclone       = contender{"rclone", true, startRclone}
 	ours         = contender{"Ours", true, startOurs}
+	s3fs         = contender{"s3fs", true, startS3fs}
+	trusting     = contender{"Ours, trusting", true, startTrusting}
 	passthrough  = contender{"Ours, passthrough", true, startPassthrough}
 	unprivileged = contender{"Ours, no root", true, startUnprivileged}
 )

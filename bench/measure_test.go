@@ -3,8 +3,10 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"flag"
+	"math"
 	"os"
 	"slices"
 	"strings"
@@ -17,7 +19,7 @@ import (
 )
 
 var (
-	rounds  = flag.Int("bench.rounds", 3, "how often each contender runs each workload")
+	rounds  = flag.Int("bench.rounds", 5, "how often at most each contender runs each workload")
 	stretch = flag.Int("bench.stretch", 1, "multiplies the time that each run may take")
 )
 
@@ -28,7 +30,15 @@ const (
 	cold start = iota
 	onDisk
 	inMemory
+	expired // in memory, after the default timeouts have passed
 )
+
+func (s start) pause() time.Duration {
+	if s == expired {
+		return 1300 * time.Millisecond
+	}
+	return 0
+}
 
 // A row is one workload for all contenders.
 type row struct {
@@ -41,7 +51,10 @@ type row struct {
 }
 
 // A sample is one run.
-type sample struct{ rate, requestsPerUnit, bytesPerUnit float64 }
+type sample struct {
+	rate, requestsPerUnit, bytesPerUnit float64
+	unsteady                            bool // no other run has agreed with it
+}
 
 // An arena is a source and its contenders, each with a cache that stays warm.
 type arena struct {
@@ -81,8 +94,8 @@ func newArena(t *testing.T, s source, contenders []contender, loads ...workload)
 		if c.caches {
 			a.warm[c.name] = t.TempDir()
 			dir, stop := c.start(t, s, always, a.warm[c.name])
-			if c.name != rclone.name {
-				tk.Run(t, tk.StaticBinary(t), "warm", dir)
+			if strings.HasPrefix(c.name, ours.name) {
+				tk.Run(t, tk.StaticBinary(t), "warm", dir+"/big", dir+"/small")
 			}
 			for _, load := range loads {
 				run(t, load, dir, time.Hour)
@@ -93,7 +106,7 @@ func newArena(t *testing.T, s source, contenders []contender, loads ...workload)
 	return a
 }
 
-func (a *arena) sample(r row, dir string) sample {
+func (a *arena) sample(r row, dir string, longer int) sample {
 	a.t.Helper()
 	count := func() (requests, bytes float64) {
 		if a.source.requests != nil {
@@ -101,56 +114,77 @@ func (a *arena) sample(r row, dir string) sample {
 		}
 		return requests, float64(a.source.bytes())
 	}
+	time.Sleep(r.start.pause())
 	requests, bytes := count()
-	units, took := run(a.t, r.work, dir, r.limit*time.Duration(*stretch))
+	units, took := run(a.t, r.work, dir, r.limit*time.Duration(*stretch*longer))
 	requestsAfter, bytesAfter := count()
-	return sample{units / took.Seconds(), (requestsAfter - requests) / units, (bytesAfter - bytes) / units}
+	return sample{units / took.Seconds(), (requestsAfter - requests) / units, (bytesAfter - bytes) / units, false}
 }
 
 // enter readies a contender for a row, and returns what makes one run.
-func (a *arena) enter(r row, c contender) (once func() sample, leave func()) {
+func (a *arena) enter(r row, c contender) (once func(longer int) sample, leave func()) {
 	t := a.t
 	if c.name == bare.name && strings.Contains(r.name, "mmap") {
 		// The slow mount is served by this process, which a page fault on it would deadlock.
-		return func() sample { return sample{} }, func() {}
+		return func(int) sample { return sample{} }, func() {}
 	} else if r.start == cold {
-		return func() sample {
+		return func(longer int) sample {
 			cache := t.TempDir()
 			dir, stop := c.start(t, a.source, r.mode, cache)
 			defer func() { stop(); tk.Check(t, os.RemoveAll(cache)) }()
-			return a.sample(r, dir)
+			dropPages(t)
+			return a.sample(r, dir, longer)
 		}, func() {}
 	}
 	dir, stop := c.start(t, a.source, r.mode, a.warm[c.name])
 	if r.prime != nil && c.name != bare.name {
 		run(t, r.prime, dir, time.Hour)
 	}
-	return func() sample {
+	return func(longer int) sample {
 		if r.start == onDisk {
 			dropPages(t)
 		}
-		return a.sample(r, dir)
+		return a.sample(r, dir, longer)
 	}, stop
 }
 
-// measure has the contenders take turns, and returns the median run of each.
+// agreed returns the mean of the last run and the one that is closest to it, if that is within 10%.
+func agreed(runs []sample) (sample, bool) {
+	if len(runs) < 2 {
+		return sample{}, false
+	}
+	last := runs[len(runs)-1]
+	other := slices.MinFunc(runs[:len(runs)-1], func(a, b sample) int { return cmp.Compare(math.Abs(a.rate-last.rate), math.Abs(b.rate-last.rate)) })
+	near := max(last.rate, other.rate) <= 1.1*min(last.rate, other.rate)
+	last.rate = (last.rate + other.rate) / 2
+	return last, near
+}
+
+// measure has the contenders take turns, each with longer and longer runs until two of them agree.
 func (a *arena) measure(r row) result {
-	turns := make([]func() sample, len(a.contenders))
+	turns := make([]func(longer int) sample, len(a.contenders))
 	for i, c := range a.contenders {
 		once, leave := a.enter(r, c)
 		defer leave()
 		turns[i] = once
 	}
 	runs := make([][]sample, len(turns))
-	for range *rounds {
-		for i, once := range turns {
-			runs[i] = append(runs[i], once())
-		}
-	}
 	res := result{r, map[string]sample{}}
-	for i, c := range a.contenders {
-		slices.SortFunc(runs[i], func(x, y sample) int { return int(1000 * (x.rate - y.rate)) })
-		res.by[c.name] = runs[i][len(runs[i])/2]
+	for round := range *rounds {
+		for i, c := range a.contenders {
+			if _, done := res.by[c.name]; done {
+				continue
+			}
+			runs[i] = append(runs[i], turns[i](max(round, 1)))
+			if mean, ok := agreed(runs[i]); ok {
+				res.by[c.name] = mean
+			} else if round == *rounds-1 {
+				slices.SortFunc(runs[i], func(x, y sample) int { return cmp.Compare(x.rate, y.rate) })
+				median := runs[i][round/2]
+				median.unsteady = true
+				res.by[c.name] = median
+			}
+		}
 	}
 	a.t.Logf("%s, %s: %.1f", r.name, r.mode.name, rates(res, a.contenders))
 	return res

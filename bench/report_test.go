@@ -14,7 +14,7 @@ import (
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 )
 
-// A result is each contender's median run of a row.
+// A result is each contender's figure of a row.
 type result struct {
 	row
 	by map[string]sample
@@ -36,6 +36,13 @@ func figure(rate float64) string {
 	return humanize.Comma(int64(rate + 0.5))
 }
 
+func (s sample) mark() string {
+	if s.unsteady {
+		return "≈"
+	}
+	return ""
+}
+
 func table(results []result, contenders []contender, countsRequests bool) string {
 	head, rule := "| Workload | Mode | Unit |", "|---|---|---|"
 	for _, c := range contenders {
@@ -44,8 +51,8 @@ func table(results []result, contenders []contender, countsRequests bool) string
 	lines := []string{head + " Ours asks, per unit |", rule + "--:|"}
 	for _, r := range results {
 		line := fmt.Sprintf("| %s | %s | %s/s |", r.name, r.mode.name, r.unit)
-		for _, rate := range rates(r, contenders) {
-			line += " " + figure(rate) + " |"
+		for _, c := range contenders {
+			line += " " + r.by[c.name].mark() + figure(r.by[c.name].rate) + " |"
 		}
 		if countsRequests {
 			line += fmt.Sprintf(" %.1f requests,", r.by[ours.name].requestsPerUnit)

@@ -145,13 +145,7 @@ func smallFiles(folders, threads int, check checker) workload {
 		return together(threads, func(thread int, count *atomic.Int64) error {
 			for folder := thread; folder < folders; folder += threads {
 				for id := folder * perFolder; id < (folder+1)*perFolder && ctx.Err() == nil; id++ {
-					data, err := os.ReadFile(dir + "/" + smallName(id))
-					if err == nil && len(data) != smallSize {
-						err = fmt.Errorf("file %d has %d bytes", id, len(data))
-					}
-					if err != nil {
-						return err
-					} else if err := check(data, id, 0); err != nil {
+					if err := readSmall(dir, id, check); err != nil {
 						return err
 					}
 					count.Add(1)
@@ -160,6 +154,57 @@ func smallFiles(folders, threads int, check checker) workload {
 			return nil
 		})
 	}
+}
+
+func readSmall(dir string, id int, check checker) error {
+	data, err := os.ReadFile(dir + "/" + smallName(id))
+	if err != nil {
+		return err
+	} else if len(data) != smallSize {
+		return fmt.Errorf("file %d has %d bytes", id, len(data))
+	}
+	return check(data, id, 0)
+}
+
+// epoch counts files, which it reads in no order.
+func epoch(ctx context.Context, dir string) (float64, error) {
+	const threads = 16
+	order := rand.New(rand.NewPCG(1, 1)).Perm(inFolders * perFolder)
+	return together(threads, func(thread int, count *atomic.Int64) (err error) {
+		for i := thread; i < len(order) && err == nil && ctx.Err() == nil; i += threads {
+			err = readSmall(dir, order[i], checkStamps)
+			count.Add(1)
+		}
+		return err
+	})
+}
+
+const films, filmSize = 20, 24 * mib
+
+func addFilms(t *testing.T, store string) {
+	t.Helper()
+	for id := range films {
+		tk.WriteFile(t, fmt.Sprint(store, "/films/", id), fill(make([]byte, filmSize), id, 0))
+	}
+}
+
+// mediaScan counts files, of which it reads the first MiB and the end, as a media library does.
+func mediaScan(ctx context.Context, dir string) (done float64, _ error) {
+	buf := make([]byte, 32<<10)
+	for id := 0; id < films && ctx.Err() == nil; id, done = id+1, done+1 {
+		f, err := os.Open(fmt.Sprint(dir, "/films/", id))
+		for off := 0; off < filmSize && err == nil; off += len(buf) {
+			if off == mib {
+				off = filmSize - 2*len(buf)
+			}
+			_, err = f.ReadAt(buf, int64(off))
+			err = errors.Join(err, checkStamps(buf, id, off))
+		}
+		if err := errors.Join(err, f.Close()); err != nil {
+			return 0, err
+		}
+	}
+	return done, nil
 }
 
 // listing counts files.

@@ -183,3 +183,86 @@ func TestGuestSMBOwnWritesHitAfterOneRead(t *testing.T) {
 	r.Restart()
 	r.costs(0, func() { r.Reads("f", data) })
 }
+
+// rpcs returns how many calls the NFS server has had during action, beside those that keep a session alive.
+func rpcs(t *testing.T, action func()) int {
+	t.Helper()
+	count := func() (n int) {
+		_, line, _ := strings.Cut(string(tk.ReadFile(t, "/proc/net/rpc/nfsd")), "\nrpc ")
+		_, err := fmt.Sscan(line, &n)
+		tk.Check(t, err)
+		return n
+	}
+	before := count()
+	action()
+	return count() - before
+}
+
+func TestGuestNFSRoundTrips(t *testing.T) {
+	for _, version := range []string{"vers=3", "vers=4.2"} {
+		store := exported(t, "nfs")
+		data := []byte(put(t, store+"/file", 1<<20))
+		tk.Shell(t, store, "cp file bare; mkdir -p repo/d{0..7}; cd repo; touch -d yesterday d{0..7}/f{0..14}; git init -q; git add .")
+		options := version + ",actimeo=600" // as it would be after a while
+		source := nfsClient(t, store, options)
+		m := tk.NewMount(t, source)
+		for _, c := range []struct {
+			work  string
+			spare int
+		}{
+			{"for i in {1..10}; do cat file; done", 0}, {"ls -lR repo", 0},
+			{"git -C repo --no-optional-locks status -s", 60}, // each missing name asks about its folder
+		} {
+			var asked [2]int
+			for i, dir := range []string{source, m.Dir} {
+				run := func() { tk.Shell(t, dir, c.work+" >/dev/null") }
+				run()
+				time.Sleep(2500 * time.Millisecond)
+				asked[i] = rpcs(t, run)
+			}
+			t.Log(version, c.work, asked)
+			atMost(t, version+": "+c.work, asked[1], asked[0]*3/2+2+c.spare)
+		}
+		writes := func(path string, meanwhile func()) int {
+			return rpcs(t, func() {
+				f := tk.Open(t, path, os.O_RDWR)
+				for i := range 200 {
+					writeAt(t, f, i*4096, string(data[:4096]))
+				}
+				meanwhile()
+				tk.Check(t, f.Close())
+			})
+		}
+		bare, ours := writes(source+"/bare", func() {}), writes(m.Path("file"), func() {})
+		t.Log(version, "writes", bare, ours)
+		atMost(t, version+": writes", ours, 2*bare+40) // a pause of this slow machine starts another burst
+		m.Restart()
+		atMost(t, "calls to read our own writes", rpcs(t, func() { m.Reads("file", string(tk.ReadFile(t, store+"/file"))) }), 8)
+		tk.Contains(t, tk.MustCLI(t, "status", "--json", "--cache-dir", m.CacheDir), `"bytes_from_source": 0,`)
+		if version == "vers=3" { // a delegation would hold up the other writer
+			writes(m.Path("file"), func() { writeAt(t, tk.Open(t, store+"/file", os.O_WRONLY), 1<<20-10, "theirs") })
+			m.Reads("file", string(tk.ReadFile(t, store+"/file")))
+		}
+		held := tk.Open(t, m.Path("bare"), os.O_RDONLY)
+		m.Reads("bare", string(tk.ReadFile(t, store+"/bare")))
+		tk.WriteFile(t, store+"/bare", []byte("changed while it is open"))
+		m.Reads("bare", "changed while it is open")
+		tk.Check(t, held.Close())
+	}
+}
+
+func TestGuestSMBOpensUnderALeaseAskNothing(t *testing.T) {
+	store, link := shared(t), linkTo(t, 445)
+	data := put(t, store+"/f", 1000)
+	m := tk.NewMount(t, smbClient(t, store, fmt.Sprint("closetimeo=30,actimeo=30,port=", link.Port)))
+	m.Reads("f", data)
+	m.AwaitBlobs(1)
+	m.Reads("f", data)
+	before := link.Down.Load()
+	for range 10 {
+		m.Reads("f", data)
+	}
+	tk.Equal(t, "bytes from the server", link.Down.Load()-before, 0)
+	tk.WriteFile(t, smbClient(t, store, "closetimeo=0")+"/f", []byte("changed"))
+	m.Reads("f", "changed")
+}

@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"math/rand/v2"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -328,4 +329,65 @@ func TestReadBesideAnAppendSeesNoZeros(t *testing.T) {
 	f.Write(tail, 100)
 	tk.Check(t, errors.Join(c.Write(tail, 100), c.Update(f.Aux())))
 	tk.SameBytes(t, "the read", got[:n], f.Data()[:100])
+}
+
+func TestStridesAndBackwardReadsAreFetchedAhead(t *testing.T) {
+	const granules = 240
+	for name, c := range map[string]struct{ from, step, size, reads, wanted int }{
+		"forwards":              {0, 6 * g, g, granules / 6, granules / 6},
+		"backwards":             {(granules - 2) * g, -8 * g, 2 * g, granules / 8, granules / 4},
+		"backwards with no gap": {granules*g - g/4, -g / 4, g / 4, granules * 4, granules},
+		"within granules":       {0, g / 2, 4096, granules * 2, granules},
+	} {
+		r, f := rig.New(t), rig.NewFile("f", granules*g)
+		reader, waits := r.Open(r.Acquire(f), f.Fetch), 0
+		for i := range c.reads {
+			if _, err := reader.ReadCached(make([]byte, c.size), int64(c.from+i*c.step), netfsread.HoleFail); err != nil {
+				waits++
+			}
+			r.Check(reader, f, c.from+i*c.step, c.size)
+			tk.Check(t, reader.Flush(t.Context()))
+		}
+		if tk.Equal(t, name+": bytes fetched", f.Fetched.Load(), int64(c.wanted*g)); waits > 10 {
+			t.Errorf("%s: %d reads have waited", name, waits)
+		}
+	}
+}
+
+func TestReadAheadThatWasWastedIsNotRepeated(t *testing.T) {
+	r, opts := rig.New(t), netfsread.Options{Budget: netfsread.NewBudget(64 << 20)}
+	extra := func(key string, size int) int64 {
+		f := rig.NewFile(key, 16<<20)
+		reader, err := netfsread.Open(r.Acquire(f), f.Fetch, opts)
+		tk.Check(t, err)
+		for off := 0; off < size; off += g {
+			r.Check(reader, f, off, g)
+		}
+		tk.Check(t, errors.Join(reader.Flush(t.Context()), reader.Close()))
+		return f.Fetched.Load() - int64(size)
+	}
+	tk.Equal(t, "the first head has read-ahead", extra("a", 2<<20) > 0, true)
+	tk.Equal(t, "read-ahead for the second", extra("b", 2<<20), 0)
+	extra("c", 16<<20)
+	tk.Equal(t, "a head after a whole file has read-ahead", extra("d", 2<<20) > 0, true)
+}
+
+func TestHolesTakeNoSpace(t *testing.T) {
+	r, f := rig.New(t), rig.NewFile("f", 64*g+10)
+	f.Write(make([]byte, 62*g), g+100)
+	reader := r.Open(r.Acquire(f), func(ctx context.Context, p []byte, off int64) (int, error) {
+		if off < g+100 {
+			return f.Fetch(ctx, p[:min(int64(len(p)), g+100-off)], off)
+		} else if off < 63*g+100 {
+			return int(min(int64(len(p)), 63*g+100-off)), netfsread.ErrHole
+		}
+		return f.Fetch(ctx, p, off)
+	})
+	r.Check(reader, f, 0, len(f.Data()))
+	tk.Check(t, reader.Close())
+	r.Restart()
+	r.Hits(f)
+	if stored := tk.Allocated(t, filepath.Dir(r.OnlyBlob())); stored > 4*g {
+		t.Fatalf("it takes %d bytes", stored)
+	}
 }

@@ -56,6 +56,7 @@ func (s *server) holdMemory(limit int64) {
 		if live > heap/100*80 {
 			if unused := s.fs.Unused(int(live-heap/100*75) / bytesPerNode); len(unused) > 0 {
 				s.prune(unused)
+				s.log.Debug("asked the kernel to forget files", "count", len(unused))
 				runtime.GC() // which measures again
 			}
 		}

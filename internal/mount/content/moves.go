@@ -1,6 +1,7 @@
 package content
 
 import (
+	"cmp"
 	"maps"
 	"path"
 	"slices"
@@ -128,16 +129,34 @@ func (fs *Files) FollowMoves(follow func(path string) error) (more bool) {
 	if err != nil {
 		return true
 	}
+	due := map[string]bool{}
 	for _, key := range keys {
+		due[key] = true
+	}
+	var move func(key string) error
+	move = func(key string) error {
+		if !due[key] {
+			return nil
+		}
+		delete(due, key)
 		m.mu.Lock()
 		path := m.destinationLocked(key)
-		if m.mu.Unlock(); path != "" && path != key && follow(path) != nil {
-			return true
+		if m.mu.Unlock(); path != "" && path != key {
+			if err := cmp.Or(move(path), follow(path)); err != nil { // what is there goes first
+				return err
+			}
 		}
-		if m.mu.Lock(); isOld(key) && m.destinationLocked(key) != key {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		if isOld(key) && m.destinationLocked(key) != key {
 			inner.Of(fs.client).Retire(key)
 		}
-		m.mu.Unlock()
+		return nil
+	}
+	for _, key := range keys {
+		if move(key) != nil {
+			return true
+		}
 	}
 	return m.forget(last)
 }

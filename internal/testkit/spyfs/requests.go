@@ -93,6 +93,11 @@ func (s *FS) ReadDir(c <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList)
 	return s.serve(List, in.NodeId, func() fuse.Status { return s.RawFileSystem.ReadDir(c, in, out) })
 }
 
+// ReadDirPlus implements fuse.RawFileSystem.
+func (s *FS) ReadDirPlus(c <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return s.serve(List, in.NodeId, func() fuse.Status { return s.RawFileSystem.ReadDirPlus(c, in, out) })
+}
+
 // StatFs implements fuse.RawFileSystem.
 func (s *FS) StatFs(c <-chan struct{}, h *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	if s.opts.EmptyStatfs {

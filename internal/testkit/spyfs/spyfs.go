@@ -48,6 +48,8 @@ type Options struct {
 	// EmptyStatfs leaves all figures out of statfs.
 	EmptyStatfs bool
 	AllowOther  bool
+	// ListsAttrs has a listing bring the attributes of its entries along, as NFS and SMB do.
+	ListsAttrs bool
 	// ByHandle has a node stay with its file, as on NFS, where others go by its path.
 	// Such a filesystem has only regular files and folders, and no xattrs.
 	ByHandle bool
@@ -79,7 +81,7 @@ func Mount(served, dir string, opts Options) (*FS, error) {
 	}
 	mountOpts := fuse.MountOptions{
 		Name: "spyfs", FsName: "spy:" + served, DirectMount: os.Geteuid() == 0, AllowOther: opts.AllowOther,
-		DisableReadDirPlus: true, DisabledCapabilities: fuse.CAP_PASSTHROUGH, DisableSplice: true,
+		DisableReadDirPlus: !opts.ListsAttrs, DisabledCapabilities: fuse.CAP_PASSTHROUGH, DisableSplice: true,
 		Logger: log.New(io.Discard, "", 0),
 	}
 	nodes := fs.NewNodeFS(root, &fs.Options{
