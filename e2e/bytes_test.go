@@ -186,3 +186,15 @@ func TestBurstOfWritesIsCheckedOnlyAtFirst(t *testing.T) {
 		s.fetches(map[int]int{300: mib}[writes], func() { m.Reads("f", string(want)) })
 	}
 }
+
+func TestOwnWritesIntoAHoleReadBack(t *testing.T) {
+	s := newServer(t, spyfs.Options{})
+	tk.Shell(t, s.root, "truncate -s 100M image; touch -d yesterday image")
+	settled()
+	f := tk.Open(t, tk.NewMount(t, s.Dir, "--cache=none").Path("image"), os.O_RDWR)
+	for off := 0; off < 100*mib; off += mib / 2 {
+		tk.Equal(t, "the hole", readAt(t, f, off, 4), "\x00\x00\x00\x00")
+		writeAt(t, f, off+granule, "ours")
+		tk.Equal(t, "our write", readAt(t, f, off+granule, 4), "ours")
+	}
+}

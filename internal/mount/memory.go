@@ -1,11 +1,14 @@
 package mount
 
 import (
+	"path/filepath"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
 	"slices"
 	"time"
+
+	"github.com/moby/sys/mountinfo"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
@@ -73,8 +76,10 @@ func (s *server) prune(unused []nametree.Unused) {
 		if s.kernel.server.PruneNotify(ids).Ok() {
 			continue
 		}
+		mounts, _ := mountinfo.GetMounts(mountinfo.PrefixFilter(s.kernel.mountpoint)) // if in doubt, there are none
 		for _, u := range some {
-			if !u.Folder { // which may be a working directory, or have a mount on it
+			// A folder may be a working directory, and what is mounted on a name would go with it.
+			if !u.Folder && !slices.ContainsFunc(mounts, func(m *mountinfo.Info) bool { return filepath.Base(m.Mountpoint) == u.Name }) {
 				s.kernel.DropName(u.Dir, u.Name)
 			}
 		}

@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,7 +51,7 @@ type Config struct {
 	// MetaCache remembers metadata until this mount changes it.
 	MetaCache bool
 	Filter    Filter
-	// MaxMemory bounds the memory of the whole process, in bytes. 0 leaves that alone.
+	// MaxMemory bounds the memory of the whole process, in bytes. 0 is DefaultMaxMemory.
 	MaxMemory int64
 	// Passthrough lets the kernel read blobs by itself. If nil, it does so only where
 	// no program could tell.
@@ -159,9 +160,7 @@ func (m *Mount) serve(cfg Config) error {
 	if err := connection.WaitMount(); err != nil {
 		return errors.Join(err, mountpoint.Detach(m.path, true))
 	}
-	if cfg.MaxMemory > 0 {
-		go s.holdMemory(cfg.MaxMemory)
-	}
+	go s.holdMemory(cmp.Or(cfg.MaxMemory, DefaultMaxMemory))
 	info, err := mountpoint.Top(m.path)
 	if err == nil && info != nil {
 		bdi := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor)
@@ -211,8 +210,9 @@ func (m *Mount) Close() (unmountErr, commitErr error) {
 		}
 		tasks.Wait(m.served, closePatience/10)
 	}
-	m.stop()
 	s := m.server
+	s.fs.AwaitFollowed(closePatience)
+	m.stop()
 	for _, h := range slices.AppendSeq(s.sharedFiles.drain(), maps.Values(s.files.drain())) {
 		h.CloseSoon()
 	}

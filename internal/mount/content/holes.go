@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -14,10 +15,13 @@ import (
 // minPiece is the least that is read between two holes. A request costs more than that many zeros.
 const minPiece = 128 << 10
 
-// A holeMap is what the source has last said of a version's holes. It spares most fetches the question.
+// A holeMap is what the source has last said of a file's holes. It spares most fetches the question.
 type holeMap struct {
-	mu         sync.Mutex // held across calls to the source
-	of         source.Attr
+	// changes counts all that may have moved a hole. Our own writes need not show in the version.
+	changes atomic.Uint64
+
+	mu         sync.Mutex // guards the rest; held across calls to the source
+	of         uint64     // the count of changes
 	start, end int64
 	hole       bool
 }
@@ -39,7 +43,8 @@ func (l *holeMap) read(ctx context.Context, file source.File, version source.Att
 func (l *holeMap) at(file source.SparseFile, version source.Attr, off int64) (end int64, hole bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.of.SameVersion(version) && l.start <= off && off < l.end {
+	changes := l.changes.Load()
+	if l.of == changes && l.start <= off && off < l.end {
 		return l.end, l.hole
 	}
 	end, err := file.Next(off, unix.SEEK_HOLE)
@@ -51,7 +56,7 @@ func (l *holeMap) at(file source.SparseFile, version source.Attr, off int64) (en
 	if err != nil || end <= off {
 		return version.Size, false
 	}
-	l.of, l.start, l.end, l.hole = version, off, end, hole
+	l.of, l.start, l.end, l.hole = changes, off, end, hole
 	return end, hole
 }
 

@@ -43,6 +43,7 @@ func (f *File) readTail(ctx context.Context, p []byte, off int64) (n int, _ bool
 			return copy(p, own), true
 		}
 	case <-ctx.Done():
+		f.tail.CompareAndSwap(tail, 0) // the next try gets a fetch that later ones can join
 	}
 	return 0, false
 }

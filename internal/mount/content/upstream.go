@@ -60,6 +60,7 @@ func (u *upstream) install(h *source.Shared, opened time.Time, showed bool) {
 		go source.Release(u.handle) // a close may wait for the server
 	}
 	u.handle, u.vouched, u.broken = h.Hold(), vouched, false
+	u.holes.changes.Add(1)
 }
 
 // Handle returns the handle that fetches use, to be closed, or nil if there is
@@ -99,6 +100,7 @@ func (u *upstream) change(version Version, ours bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.version, u.vouched, u.retried = version, u.vouched && (ours || version.Stable()), false
+	u.holes.changes.Add(1)
 }
 
 func (u *upstream) close() {

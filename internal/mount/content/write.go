@@ -11,10 +11,21 @@ import (
 func (f *File) PrepareWrite() { inner.Must(f.cookie().PrepareWrite()) }
 
 // Wrote copies a write that the source has taken into the cache.
-func (f *File) Wrote(p []byte, off int64) { inner.Must(f.cookie().Write(p, off)) }
+func (f *File) Wrote(p []byte, off int64) {
+	f.edited()
+	inner.Must(f.cookie().Write(p, off))
+}
 
 // Resized copies a truncation that the source has taken into the cache.
-func (f *File) Resized(size int64) { inner.Must(f.cookie().Resize(size)) }
+func (f *File) Resized(size int64) {
+	f.edited()
+	inner.Must(f.cookie().Resize(size))
+}
+
+func (f *File) edited() {
+	f.upstream.holes.changes.Add(1)
+	f.tail.Store(0)
+}
 
 // Follow notes the version that our own changes have led to. The cached data
 // stays dirty.
@@ -30,6 +41,7 @@ func (f *File) Update(version Version) {
 // that the cache cannot follow. Until Adopt, all that is known is its size, and
 // nothing is stored.
 func (f *File) Lose(size int64) {
+	f.edited()
 	f.upstream.lose(size)
 	inner.Must(inner.Of(f.cookie()).Supersede([]byte(rand.Text()), size))
 }

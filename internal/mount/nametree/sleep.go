@@ -143,7 +143,7 @@ func (t *Tree[T]) sleepLocked(n *Node[T]) bool {
 	}
 	have := n.names[0]
 	hash := maphash.String(t.seed, have.Name)
-	if have.ending != nil && time.Now().Before(have.until) || have.overtaking() > 0 || have.Dir.sleepers[hash] != 0 {
+	if have.ending != nil && time.Now().Before(have.until) || have.overtaking() > 0 || have.Dir.sleepers[hash] != 0 || t.byID[have.Dir.id] != have.Dir {
 		return false
 	}
 	w := make(packed.Writer, 0, 256)

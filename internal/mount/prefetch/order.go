@@ -18,11 +18,11 @@ const (
 	remembered, maxWorkers = 64, 8
 )
 
-// comparisons are the orders in which programs go through a folder: sorted, numbered and listed.
+// comparisons are the orders in which programs go through a folder: sorted, listed and numbered. The last wins a tie.
 var comparisons = []func(a, b string) int{
 	strings.Compare,
-	func(a, b string) int { return cmp.Or(cmp.Compare(len(a), len(b)), strings.Compare(a, b)) },
 	nametree.CompareListed,
+	func(a, b string) int { return cmp.Or(cmp.Compare(len(a), len(b)), strings.Compare(a, b)) },
 }
 
 // looksOrdered reports whether the last of names may be in one of those orders. That can be told without a listing.

@@ -148,7 +148,7 @@ func (s *scan) advance(name string) []string {
 	delete(s.issued, name)
 	var best pattern
 	for _, o := range s.orders {
-		if p := o.follow(name); p.length > best.length || p.length == best.length && p.step*p.step < best.step*best.step {
+		if p := o.follow(name); p.length > best.length || p.length == best.length && p.step*p.step <= best.step*best.step {
 			best = p
 		}
 	}

@@ -23,7 +23,8 @@ const smallFile = 1 << 20
 // maxListedAhead is the size of the largest folder that is listed ahead.
 const maxListedAhead = 256 << 10
 
-// ownLookups are those of the mount's own look-ups that are under way, so that nobody repeats one. A listing has no name.
+// ownLookups are those of the mount's own look-ups that are under way, so that nobody repeats one. A removal must wait
+// for them too: the kernel keeps its own look-ups from crossing one, and knows nothing of these. A listing has no name.
 type ownLookups struct {
 	mu   sync.Mutex
 	done map[link]chan struct{}
@@ -41,10 +42,18 @@ func (o *ownLookups) await(ctx context.Context, l link) {
 	}
 }
 
-func (o *ownLookups) begin(l link) (end func()) {
-	done := make(chan struct{})
+// begin waits its turn to look l up.
+func (o *ownLookups) begin(ctx context.Context, l link) (end func()) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	for o.done[l] != nil {
+		o.mu.Unlock()
+		o.await(ctx, l)
+		if o.mu.Lock(); ctx.Err() != nil {
+			return func() {}
+		}
+	}
+	done := make(chan struct{})
 	if o.done == nil {
 		o.done = map[link]chan struct{}{}
 	}
@@ -52,9 +61,8 @@ func (o *ownLookups) begin(l link) (end func()) {
 	return func() {
 		o.mu.Lock()
 		defer o.mu.Unlock()
-		if close(done); o.done[l] == done {
-			delete(o.done, l)
-		}
+		close(done)
+		delete(o.done, l)
 	}
 }
 
@@ -78,10 +86,9 @@ func (n *Node) child(ctx context.Context, name string) (child *Node, release fun
 		return nil, nil, err
 	}
 	defer pathLock.End()
-	fs.lookups.await(ctx, l)
+	defer fs.lookups.begin(ctx, l)()
 	c, recent := n.recallIfRecent(l)
 	if !recent {
-		defer fs.lookups.begin(l)()
 		if c, err = n.lookup(ctx, l); err != nil {
 			return nil, nil, err
 		} else if ctx.Value(aheadKey{}) != nil {
@@ -137,10 +144,11 @@ type folder struct {
 }
 
 func (f folder) names(list func(*Node) ([]source.Entry, error), wanted func(kind uint32) bool) (names []string, _ error) {
-	n := f.fs.Node(f.id)
+	n, release := f.fs.Use(f.id)
 	if n == nil {
 		return nil, errUnreachable
 	}
+	defer release()
 	entries, err := list(n)
 	for _, e := range entries {
 		if wanted(e.Type) {
@@ -152,7 +160,8 @@ func (f folder) names(list func(*Node) ([]source.Entry, error), wanted func(kind
 
 // withChild looks name up ahead of a program, and calls fn with what it finds.
 func (f folder) withChild(ctx context.Context, name string, fn func(*Node)) {
-	if dir := f.fs.Node(f.id); dir != nil {
+	if dir, release := f.fs.Use(f.id); dir != nil {
+		defer release()
 		if n, release, err := dir.child(context.WithValue(ctx, aheadKey{}, true), name); err == nil {
 			defer release()
 			fn(n)

@@ -43,7 +43,8 @@ func (n *Node) keepListing(list func() ([]source.Entry, error)) ([]source.Entry,
 	keep, began := n.fs.listings.Begin(n.at.Number()), time.Now()
 	version, _ := n.file.Version()
 	entries, err := list()
-	if err == nil {
+	// A server with rules of its own may show each user other names.
+	if g := n.fs.Guard; err == nil && (!g.Source || g.Kernel || n.fs.MetaCache) {
 		keep(listings.Listing{Folder: version.Attr, At: began, Dated: n.fs.datesNames(version.Attr) && !began.Before(version.Settles)}, entries)
 	}
 	return entries, err
@@ -70,12 +71,11 @@ func (n *Node) entries(ctx context.Context) ([]source.Entry, error) { return n.e
 // entriesFor is entries. With attrs, those of the entries are about to be asked for.
 func (n *Node) entriesFor(ctx context.Context, attrs bool) (entries []source.Entry, err error) {
 	err = n.withPathLock(ctx, func() (err error) {
-		n.fs.lookups.await(ctx, n.link(""))
+		defer n.fs.lookups.begin(ctx, n.link(""))()
 		if kept, _, _ := n.keptListing(); kept != nil && (!attrs || !n.fs.info.ListingRefreshes || !n.isDueForAttrs(kept)) {
 			entries = kept.Entries()
 			return nil
 		}
-		defer n.fs.lookups.begin(n.link(""))()
 		entries, err = n.list(ctx)
 		return err
 	})
@@ -130,7 +130,7 @@ func (n *Node) missed() {
 	if !fs.listingsAnswerMissing() {
 		return
 	}
-	if fs.listings.Missed(n.at.Number())%n.missesBeforeTrust() == 0 && !fs.info.Metered {
-		fs.work.Go(func() { _, _ = n.entries(fs.running) }) // it is only for speed
+	if fs.listings.Missed(n.at.Number())%n.missesBeforeTrust() == 0 && !fs.info.Metered && (!fs.Guard.Source || fs.Guard.Kernel) {
+		fs.work.Go(func() { _, _ = n.forLookups().Names(fs.running) }) // it is only for speed
 	}
 }

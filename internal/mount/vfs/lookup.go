@@ -95,7 +95,11 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 		}
 		n.fs.tree.Passed(caller.Walker, l.Name, c.Node.Value.isSymlink())
 		// A folder that has just moved here would turn the rest of this walk away.
-		if contested, writes = n.fs.tree.Contested(l.Name); !contested && (!c.Node.IsFolder() || !n.fs.tree.HasStaleName(c.Node, caller.Walker)) {
+		contested, writes = n.fs.tree.Contested(l.Name)
+		if c.Node.IsFolder() && n.fs.tree.HasStaleName(c.Node, caller.Walker) {
+			contested = true
+		}
+		if !contested && (c.Node.IsFolder() || !n.fs.endsWithLookup(caller)) {
 			return c, provenAt, nil
 		}
 		defer c.End()
@@ -106,6 +110,12 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 		n.fs.tree.Passed(caller.Walker, l.Name, proven.Node.Value.isSymlink())
 	}
 	return proven, provenAt, err
+}
+
+// endsWithLookup reports whether caller is in an open that must be close-to-open, and that we will hear no more of
+// if its name exists. No cache may answer for that.
+func (fs *FS) endsWithLookup(caller Caller) bool {
+	return !fs.trusting() && !fs.ReadOnly && !fs.info.OnDisk && caller.Exclusive != nil && caller.Exclusive()
 }
 
 // missing returns the error for a name that its folder lacks. The caller may have meant

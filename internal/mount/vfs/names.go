@@ -202,6 +202,7 @@ func (n *Node) Rmdir(ctx context.Context, name string) error {
 
 func (n *Node) remove(ctx context.Context, name string, remove func(dir source.Object) error) error {
 	fs, l := n.fs, n.link(name)
+	fs.lookups.await(ctx, l)
 	move, err := fs.tree.Move(ctx, l)
 	if err != nil {
 		return err

@@ -24,6 +24,8 @@ type end struct {
 func (n *Node) Rename(ctx context.Context, name string, toDir *Node, toName string, flags uint32) error {
 	fs := n.fs
 	from, to := end{link: n.link(name)}, end{link: toDir.link(toName)}
+	fs.lookups.await(ctx, from.link)
+	fs.lookups.await(ctx, to.link)
 	move, err := fs.tree.Move(ctx, from.link, to.link)
 	if err != nil {
 		return err
@@ -123,6 +125,14 @@ func (fs *FS) followFolders() {
 			}
 		}
 		pause = max(followPause, min(4*time.Since(began), time.Minute))
+	}
+	fs.Contents.FollowMoves(func(string) error { return nil }) // the next mount might take what is left for other files' data
+}
+
+// AwaitFollowed waits up to limit for cached data to follow the folders that have been renamed.
+func (fs *FS) AwaitFollowed(limit time.Duration) {
+	for began := time.Now(); fs.following.Load() && time.Since(began) < limit; {
+		time.Sleep(followPause / 10)
 	}
 }
 
