@@ -254,6 +254,7 @@ func TestGuestNFSRoundTrips(t *testing.T) {
 func TestGuestSMBOpensUnderALeaseAskNothing(t *testing.T) {
 	store, link := shared(t), linkTo(t, 445)
 	data := put(t, store+"/f", 1000)
+	tk.Check(t, os.Chmod(store+"/f", 0o666))
 	m := tk.NewMount(t, smbClient(t, store, fmt.Sprint("closetimeo=30,actimeo=30,port=", link.Port)))
 	m.Reads("f", data)
 	m.AwaitBlobs(1)

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
 )
@@ -203,16 +204,14 @@ func TestWarmOpenWaitsForOneRoundTrip(t *testing.T) {
 	m := tk.NewMount(t, s.Dir, "--attr-timeout=1h", "--entry-timeout=1h")
 	m.Reads("f10", data)
 	m.AwaitBlobs(1)
-	stat := make(chan struct{}, 1)
+	stat := make(chan struct{})
+	arrived := sync.OnceFunc(func() { close(stat) })
 	s.SetHook(func(op spyfs.Op, _ string) syscall.Errno {
 		if op == spyfs.GetAttr {
-			stat <- struct{}{}
-		} else if op == spyfs.Open {
-			select {
-			case <-stat:
-			case <-time.After(5 * time.Second):
-				t.Error("the stat waits for the open")
-			}
+			arrived()
+		}
+		if op == spyfs.Open && !tasks.Wait(stat, 5*time.Second) {
+			t.Error("the stat waits for the open")
 		}
 		return 0
 	})

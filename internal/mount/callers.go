@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -104,7 +105,7 @@ func (c callers) opensExclusively(tid uint32) bool {
 		return false
 	}
 	text := make([]byte, 128)
-	for range 3 {
+	for pause := 20 * time.Microsecond; pause < 10*time.Millisecond; pause *= 4 {
 		fd, err := unix.Open(procOf(tid)+"/syscall", unix.O_RDONLY|unix.O_CLOEXEC, 0)
 		if err != nil {
 			return false
@@ -114,7 +115,7 @@ func (c callers) opensExclusively(tid uint32) bool {
 		if words := strings.Fields(string(text[:max(n, 0)])); len(words) != 1 { // "running", until it has gone to sleep
 			return isExclusiveOpen(words)
 		}
-		runtime.Gosched()
+		_ = unix.Nanosleep(new(unix.NsecToTimespec(int64(pause))), nil) // which lets it have this processor; the runtime would round it up
 	}
 	return true
 }

@@ -183,8 +183,8 @@ func (t *Tree[T]) Rest() (more bool) {
 			s.awake, more = append(s.awake, n), more || !idle
 		}
 		if due%packedAtOnce == 0 {
-			t.mu.Unlock()
-			t.mu.Lock() //nolint:staticcheck // others get their turn
+			t.mu.Unlock() // others get their turn
+			t.mu.Lock()
 		}
 	}
 	return more

@@ -13,6 +13,8 @@ import (
 // prove is lookup for a contested name. The server itself answers, and the file is
 // held for a while, so that an open which follows gets it even if it has lost the name.
 func (n *Node) prove(ctx context.Context, l link, writes bool) (c claim, err error) {
+	known, _, _ := n.fs.tree.Child(l)
+	n.fs.letGo(valueOf(known))
 	fs, began := n.fs, n.fs.files.Asking()
 	err = n.with(ctx, false, func(dir source.Object) (err error) {
 		for range staleTries {
