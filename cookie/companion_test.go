@@ -30,6 +30,7 @@ func TestACommitOnlyAppendsToACompanion(t *testing.T) {
 	record := tk.ReadFile(t, companionOf(r))
 	r.Restart()
 	readGranules(r, f, 2, 4)
+	r.Restart() // or the late close of that blob may look like another program's edit
 	c := r.Acquire(f)
 	tk.Check(t, c.Use())
 	f.Write([]byte("ours"), 5)

@@ -135,7 +135,7 @@ func TestBenchCommand(t *testing.T) {
 	s.put("large", 20<<20)
 	const list = "find . -printf '%p %T@ %C@\n'"
 	before := tk.Shell(t, s.root, list)
-	tk.Contains(t, tk.MustCLI(t, "bench", s.Dir, "--cache-dir", scratch, "--size=4M"), "direct", "cold", "warm", "1 files, 4.0 MiB", "20 files")
+	tk.Contains(t, tk.MustCLI(t, "bench", s.Dir, "--cache-dir", scratch, "--size=4M"), "direct", "cold", "warm", "1 file, 4.0 MiB", "20 files")
 	tk.Equal(t, "the source", tk.Shell(t, s.root, list), before)
 	tk.Equal(t, "left behind", len(tk.Names(t, scratch)), 0)
 	refuses(t, 1, []string{"bench", scratch}, "no file to read")

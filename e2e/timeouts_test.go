@@ -7,7 +7,11 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
 )
@@ -93,15 +97,16 @@ func TestListingBringsAttributes(t *testing.T) {
 		s.put(fmt.Sprint("d/", i), i)
 	}
 	m := tk.NewMount(t, s.Dir, "--attr-timeout=1h", "--entry-timeout=1h", "--dir-entry-timeout=1h")
-	// The source answers only once several requests wait, so they must come in parallel.
+	// After the first few, which show that attributes are wanted, the source answers only once several requests wait.
 	var waiting atomic.Int64
 	parallel := make(chan struct{})
 	s.SetHook(func(op spyfs.Op, name string) syscall.Errno {
 		if op == spyfs.Lookup && name != "d" {
-			if waiting.Add(1) == 8 {
+			if count := waiting.Add(1); count == 12 {
 				close(parallel)
+			} else if count > 4 && !tasks.Wait(parallel, 10*time.Second) {
+				return unix.EIO
 			}
-			<-parallel
 		}
 		return 0
 	})

@@ -5,11 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/units"
 )
 
@@ -90,12 +93,13 @@ func (p *Plan) Warm(ctx context.Context, progress func(bytes int64), failed func
 	}
 	_ = group.Wait()
 	var mounts []Target
+	var retries atomic.Int64
 	for _, f := range p.missing {
 		if len(mounts) == 0 || mounts[len(mounts)-1].Mount != f.Mount {
 			mounts = append(mounts, f.Target)
 		}
 		group.Go(func() error {
-			if err := f.warm(ctx, progress); err != nil && ctx.Err() == nil {
+			if err := f.warm(ctx, progress, &retries); err != nil && ctx.Err() == nil {
 				mu.Lock()
 				defer mu.Unlock()
 				failed(err)
@@ -110,9 +114,16 @@ func (p *Plan) Warm(ctx context.Context, progress func(bytes int64), failed func
 	return Apply(ctx, OpSync, mounts)
 }
 
-func (f Found) warm(ctx context.Context, progress func(int64)) error {
+// A cache may be full only of what is about to be let go. So a piece that it has not taken is tried again, maxRetries times in a whole plan.
+const maxRetries, retryPause = 2, time.Second
+
+func (f Found) warm(ctx context.Context, progress func(int64), retries *atomic.Int64) error {
 	for off, piece := int64(0), int64(firstPiece); off < f.Size; off, piece = off+piece, min(2*piece, lastPiece) {
-		now, err := f.ask(ctx, Request{Op: OpWarm, Off: off, Size: piece})
+		req := Request{Op: OpWarm, Off: off, Size: piece}
+		now, err := f.ask(ctx, req)
+		for err == nil && now.Cached < min(off+piece, now.Size) && retries.Add(1) <= maxRetries && !tasks.Wait(ctx.Done(), retryPause) {
+			now, err = f.ask(ctx, req)
+		}
 		if err != nil {
 			return err
 		}

@@ -53,9 +53,10 @@ func (b *Blob) addStoring(bytes int64) {
 func (b *Blob) mayDisplace(capacity int64) bool {
 	b.mu.Lock()
 	key, may := b.location.key, !b.yielding && Surplus(b.header.size, b.heldLocked()+b.storing, capacity) == 0
+	invalid := b.invalid // a store that waited for room would keep its space from those who can use it
 	b.mu.Unlock()
 	_, pinned := b.volume.PinnedBy(key)
-	return may || pinned
+	return !invalid && (may || pinned)
 }
 
 func (v *VolumeDir) noteIfLargeLocked(b *Blob) {
