@@ -12,6 +12,8 @@ const (
 	// reorder is how far from a stream's end a read may land and still belong
 	// to it. The kernel's own read-ahead arrives out of order.
 	reorder = 2 * store.Granule
+	// maxReorder is the same for a long stream, of which the kernel has more under way.
+	maxReorder = 4 << 20
 	// minRun is how much a stream must have read to count as sequential.
 	minRun = store.Granule
 )
@@ -53,7 +55,7 @@ func (t *streams) followLocked(start, end int64) *stream {
 	for i := range t.table {
 		s := &t.table[i]
 		// A gap may be no longer than the run so far, or scattered small reads would add up to one.
-		slack := min(s.run, reorder)
+		slack := max(min(s.run, reorder), min(s.run/2, maxReorder))
 		if s.run > 0 && start >= s.next-slack-(end-start) && start-s.next <= slack {
 			s.run += max(min(end-start, end-s.next), 0) + max(s.start-start, 0)
 			s.start, s.next, s.used, t.last = min(s.start, start), max(s.next, end), t.clock, s
