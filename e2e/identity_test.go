@@ -30,12 +30,7 @@ func callsAfterARotation(t *testing.T, c clients) {
 	for _, mode := range []os.FileMode{0o600, 0o640} { // before and after the mount has seen the other
 		tk.Check(t, f.Chmod(mode))
 		tk.Check(t, f.Truncate(3))
-		if err := unix.Futimes(int(f.Fd()), []unix.Timeval{{Sec: 1000}, {Sec: 1000}}); c.name == overSFTP.name {
-			tk.Is(t, err, unix.ESTALE) // our client sets times by path only
-			tk.Shell(t, c.store, "touch -d @1000 log.1")
-		} else {
-			tk.Check(t, err)
-		}
+		tk.Check(t, unix.Futimes(int(f.Fd()), []unix.Timeval{{Sec: 1000}, {Sec: 1000}}))
 		tk.Equal(t, "the store", tk.Shell(t, c.store, "stat -c '%n %a %Y %s' log*"), fmt.Sprintf("log 644 2000 5\nlog.1 %o 1000 3\n", mode))
 		c.a.Reads("log", "other")
 	}

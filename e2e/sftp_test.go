@@ -28,7 +28,8 @@ func TestSFTPRefusalsAndSymlinks(t *testing.T) {
 	}
 	out, _ := tk.CLI(t, mount("sftp://me:hunter2@server/x")...)
 	tk.Equal(t, "the password is in "+out, strings.Contains(out, "hunter2") || !strings.Contains(out, "password"), false)
-	refuses(t, 1, mount("server:/no/such"), "no such file", "if this is an NFS export, mount it first")
+	refuses(t, 1, mount("server:/no/such"), "no such file")
+	refuses(t, 1, []string{"mount", "--ssh-command=false", "--cache-dir", tk.CacheDir(t), "server:/export", t.TempDir()}, "if this is an NFS export, mount it first")
 	refuses(t, 1, mount("nobody@server:/"), "Permission denied")
 
 	tk.Shell(t, store, "mkdir d; echo inside >d/f; echo secret >"+outside+"/f; touch "+outside+"/secret")

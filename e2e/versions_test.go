@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -43,6 +44,9 @@ func openAllAtOnce(t *testing.T, c clients) {
 		tk.WriteFile(t, c.store+"/f", want)
 		var all sync.WaitGroup
 		for way, read := range readers.All {
+			if way == "mmap" && slices.Contains(c.a.Flags, "--cache=none") {
+				continue // there it waits for the others' reads with this process's memory locked, and those may need our servers
+			}
 			all.Go(func() {
 				f, err := os.Open(c.a.Path("f"))
 				if err != nil {

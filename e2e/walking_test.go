@@ -233,14 +233,14 @@ func TestMemoryLimitMakesTheKernelForget(t *testing.T) {
 	tk.Equal(t, "a file that was held", readAt(t, held, 0, 1000), data)
 }
 
-func TestExclusiveCreateSeesADeleteThatCachesHide(t *testing.T) {
-	tk.NeedRoot(t)
+func TestExclusiveCreateSoonSeesADeleteAfterASweep(t *testing.T) {
 	s := newServer(t, spyfs.Options{})
 	s.folderOf(20)
 	m := tk.NewMount(t, s.Dir, "--entry-timeout=1h", "--attr-timeout=1h")
 	before := s.Count(spyfs.Lookup)
 	tk.Shell(t, m.Dir, "ls d; stat d/f{0,1}")
 	tk.Eventually(t, "all have been looked up ahead", func() bool { return s.Count(spyfs.Lookup)-before > 40 })
+	time.Sleep(500 * time.Millisecond)
 	for i := 2; i < 20; i++ {
 		name := fmt.Sprint("/d/f", i)
 		tk.Check(t, os.Remove(s.root+name))

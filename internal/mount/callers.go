@@ -4,11 +4,9 @@ import (
 	"bytes"
 	"math"
 	"os"
-	"runtime"
 	"strconv"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -96,47 +94,6 @@ func (c callers) otherThan(tid uint32) func(uint32) bool {
 		status := c.status(other)
 		return status.field("VmSize") != "" && status.field("Tgid") != ours() // the kernel's own threads have no size, and close nothing
 	}
-}
-
-// opensExclusively reports whether a thread is seen to wait in an open with O_EXCL. FUSE does not say what a
-// look-up is for. To see that takes the right to trace the thread.
-func (c callers) opensExclusively(tid uint32) bool {
-	if tid == 0 || !c.visible {
-		return false
-	}
-	text := make([]byte, 128)
-	for pause := 20 * time.Microsecond; pause < 10*time.Millisecond; pause *= 4 {
-		fd, err := unix.Open(procOf(tid)+"/syscall", unix.O_RDONLY|unix.O_CLOEXEC, 0)
-		if err != nil {
-			return false
-		}
-		n, _ := unix.Read(fd, text)
-		_ = unix.Close(fd)                                                      // it was only read
-		if words := strings.Fields(string(text[:max(n, 0)])); len(words) != 1 { // "running", until it has gone to sleep
-			return isExclusiveOpen(words)
-		}
-		_ = unix.Nanosleep(new(unix.NsecToTimespec(int64(pause))), nil) // which lets it have this processor; the runtime would round it up
-	}
-	return true
-}
-
-// isExclusiveOpen takes the number of a system call and its arguments.
-func isExclusiveOpen(words []string) bool {
-	const oldOpen = 2
-	word := func(i int) uint64 {
-		if i >= len(words) {
-			return 0
-		}
-		value, _ := strconv.ParseUint(words[i], 0, 64)
-		return value
-	}
-	switch call := word(0); {
-	case call == unix.SYS_OPENAT:
-		return word(3)&unix.O_EXCL != 0
-	case call == oldOpen && runtime.GOARCH == "amd64":
-		return word(2)&unix.O_EXCL != 0
-	}
-	return false
 }
 
 // isDying reports whether a thread has a fatal signal pending, which the kernel

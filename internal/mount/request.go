@@ -114,7 +114,6 @@ func (s *server) do(req request, work func(context.Context, *vfs.Node) error) fu
 // context says whom a request is for.
 func (s *server) context(req request) context.Context {
 	caller := vfs.Caller{Walker: nametree.Walker{Thread: req.caller.Pid, Arrived: req.arrived}, Umask: req.umask, Credentials: req.as}
-	caller.Exclusive = func() bool { return s.callers.opensExclusively(req.caller.Pid) }
 	if req.as == nil && s.fs.Guard != (vfs.Guard{}) {
 		caller.Credentials = s.callers.credentials(req.caller)
 	}

@@ -95,11 +95,7 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 		}
 		n.fs.tree.Passed(caller.Walker, l.Name, c.Node.Value.isSymlink())
 		// A folder that has just moved here would turn the rest of this walk away.
-		contested, writes = n.fs.tree.Contested(l.Name)
-		if c.Node.IsFolder() && n.fs.tree.HasStaleName(c.Node, caller.Walker) {
-			contested = true
-		}
-		if !contested && (c.Node.IsFolder() || !n.fs.endsWithLookup(caller)) {
+		if contested, writes = n.fs.tree.Contested(l.Name); !contested && (!c.Node.IsFolder() || !n.fs.tree.HasStaleName(c.Node, caller.Walker)) {
 			return c, provenAt, nil
 		}
 		defer c.End()
@@ -110,12 +106,6 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 		n.fs.tree.Passed(caller.Walker, l.Name, proven.Node.Value.isSymlink())
 	}
 	return proven, provenAt, err
-}
-
-// endsWithLookup reports whether caller is in an open that must be close-to-open, and that we will hear no more of
-// if its name exists. No cache may answer for that.
-func (fs *FS) endsWithLookup(caller Caller) bool {
-	return !fs.trusting() && !fs.ReadOnly && !fs.info.OnDisk && caller.Exclusive != nil && caller.Exclusive()
 }
 
 // missing returns the error for a name that its folder lacks. The caller may have meant
@@ -219,6 +209,10 @@ func (n *Node) lookedUp(ctx context.Context, l link, seen source.Observation, er
 	return err
 }
 
+// aheadLife is how long a look-up that was made ahead answers for the kernel's, where that may be all that we hear of
+// an open with O_EXCL. FUSE does not say what a look-up is for.
+const aheadLife = 200 * time.Millisecond
+
 // recall answers from the tree, if the source has confirmed the name recently enough
 // and the kernel has not been told. When it asks all the same, it wants the truth.
 func (n *Node) recall(ctx context.Context, l link) (claim, bool) {
@@ -230,6 +224,9 @@ func (n *Node) recall(ctx context.Context, l link) (claim, bool) {
 	child, release := known.Value, fs.ahead.take(known.Value)
 	if release != nil {
 		defer release()
+	}
+	if !fs.trusting() && !fs.ReadOnly && time.Since(at) > aheadLife {
+		return claim{}, false
 	}
 	kind := child.file.Attr().Type()
 	if release == nil && (!fs.MetaCache && (!fs.Guard.Source || !fs.trusting()) || !child.isRecent()) ||

@@ -33,8 +33,6 @@ func GuardFor(rights source.Rights, root bool) Guard {
 type Caller struct {
 	nametree.Walker
 	Umask uint32
-	// Exclusive, if not nil, reports whether it is seen to be in an open with O_EXCL.
-	Exclusive func() bool
 	// Credentials is nil if the mount lets no other user in.
 	Credentials *source.Credentials
 }
