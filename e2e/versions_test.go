@@ -44,7 +44,7 @@ func openAllAtOnce(t *testing.T, c clients) {
 		tk.WriteFile(t, c.store+"/f", want)
 		var all sync.WaitGroup
 		for way, read := range readers.All {
-			if way == "mmap" && slices.Contains(c.a.Flags, "--cache=none") {
+			if way == "mmap" && slices.Contains(c.a.Flags, "none") {
 				continue // there it waits for the others' reads with this process's memory locked, and those may need our servers
 			}
 			all.Go(func() {
