@@ -170,6 +170,7 @@ func TestBurstOfWritesIsCheckedOnlyAtFirst(t *testing.T) {
 		want := []byte(s.put("f", mib))
 		m := tk.NewMount(t, s.Dir)
 		m.Reads("f", string(want))
+		m.Restart() // a write would void the stores that are still under way
 		f, theirs := tk.Open(t, m.Path("f"), os.O_RDWR), tk.Open(t, s.root+"/f", os.O_WRONLY)
 		stats := s.asks(func() {
 			for i := range writes {
