@@ -32,11 +32,13 @@ func (v internals) EvictIf(match func(key string) bool) error {
 
 // Keys returns the keys of the blobs that match, in no order and perhaps twice.
 func (v internals) Keys(match func(key string) bool) (keys []string, err error) {
-	err = v.EvictIf(func(key string) bool {
-		if match(key) {
-			keys = append(keys, key)
-		}
-		return false
+	err = v.withDir(func(dir *store.VolumeDir) error {
+		return dir.EachKey(func(key string) error {
+			if match(key) {
+				keys = append(keys, key)
+			}
+			return nil
+		})
 	})
 	return keys, err
 }

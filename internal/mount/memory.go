@@ -6,6 +6,7 @@ import (
 	"runtime/debug"
 	"runtime/metrics"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/moby/sys/mountinfo"
@@ -68,6 +69,10 @@ func (s *server) holdMemory(limit int64) {
 
 // prune asks the kernel to forget nodes that it does not use. Before Linux 6.18, that takes dropping their names.
 func (s *server) prune(unused []nametree.Unused) {
+	mounts := sync.OnceValue(func() []*mountinfo.Info {
+		mounts, _ := mountinfo.GetMounts(mountinfo.PrefixFilter(s.kernel.mountpoint)) // if in doubt, there are none
+		return mounts
+	})
 	for some := range slices.Chunk(unused, prunedAtOnce) {
 		ids := make([]uint64, len(some))
 		for i, u := range some {
@@ -76,10 +81,9 @@ func (s *server) prune(unused []nametree.Unused) {
 		if s.kernel.server.PruneNotify(ids).Ok() {
 			continue
 		}
-		mounts, _ := mountinfo.GetMounts(mountinfo.PrefixFilter(s.kernel.mountpoint)) // if in doubt, there are none
 		for _, u := range some {
 			// A folder may be a working directory, and what is mounted on a name would go with it.
-			if !u.Folder && !slices.ContainsFunc(mounts, func(m *mountinfo.Info) bool { return filepath.Base(m.Mountpoint) == u.Name }) {
+			if !u.Folder && !slices.ContainsFunc(mounts(), func(m *mountinfo.Info) bool { return filepath.Base(m.Mountpoint) == u.Name }) {
 				s.kernel.DropName(u.Dir, u.Name)
 			}
 		}

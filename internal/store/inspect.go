@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"path"
+	"slices"
 
 	"github.com/cespare/xxhash/v2"
 	"golang.org/x/sys/unix"
@@ -76,8 +78,16 @@ func (in *Inspection) Verify(ctx context.Context, read func(bytes int64)) error 
 	return nil
 }
 
-// EachKey calls fn with the key of each committed blob.
+// EachKey calls fn with the key of each blob, and perhaps twice with that of an open one.
 func (v *VolumeDir) EachKey(fn func(key string) error) error {
+	v.mu.Lock()
+	open := slices.Collect(maps.Keys(v.open)) // some have no name on disk yet
+	v.mu.Unlock()
+	for _, key := range open {
+		if err := fn(key); err != nil {
+			return err
+		}
+	}
 	for fan := range layout.Fans {
 		dir, err := v.folder.OpenDir(layout.FanName(fan))
 		if err == nil {

@@ -3,8 +3,6 @@ package store
 import (
 	"errors"
 	"io/fs"
-	"maps"
-	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -117,24 +115,15 @@ func (v *VolumeDir) syncFans(fans map[int]bool) (err error) {
 
 // Evict deletes the blobs whose keys match, durably.
 func (v *VolumeDir) Evict(match func(key string) bool) error {
-	v.mu.Lock()
-	open := slices.Collect(maps.Keys(v.open)) // some have no name on disk yet
-	v.mu.Unlock()
 	touched := map[int]bool{} // fans
-	evict := func(key string) error {
+	err := v.EachKey(func(key string) error {
 		if !match(key) {
 			return nil
 		}
 		v.Invalidate(key)
 		touched[layout.FanOf(key)] = true
 		return v.Delete(key, false)
-	}
-	for _, key := range open {
-		if err := evict(key); err != nil {
-			return err
-		}
-	}
-	err := v.EachKey(evict)
+	})
 	return errors.Join(err, v.syncFans(touched))
 }
 

@@ -78,8 +78,8 @@ func (n *Node) recallIfRecent(l link) (claim, bool) {
 }
 
 // child returns the node that has name in n, kept in the tree until release is called. If it asks
-// the source, the kernel's next look-up need not. The caller holds no path lock.
-func (n *Node) child(ctx context.Context, name string) (child *Node, release func(), _ error) {
+// the source ahead of a program, the kernel's next look-up need not. The caller holds no path lock.
+func (n *Node) child(ctx context.Context, name string, ahead bool) (child *Node, release func(), _ error) {
 	fs, l := n.fs, n.link(strings.Clone(name)) // or the node would keep a whole listing
 	pathLock, err := fs.tree.LockPathTo(ctx, l)
 	if err != nil {
@@ -91,16 +91,13 @@ func (n *Node) child(ctx context.Context, name string) (child *Node, release fun
 	if !recent {
 		if c, err = n.lookup(ctx, l); err != nil {
 			return nil, nil, err
-		} else if ctx.Value(aheadKey{}) != nil {
+		} else if ahead {
 			fs.ahead.add(c.Node.Value, fs.tree.Keep(c.Node))
 		}
 	}
 	defer c.End()
 	return c.Node.Value, fs.tree.Keep(c.Node), nil
 }
-
-// aheadKey marks the context of work that is done ahead of a program.
-type aheadKey struct{}
 
 // noteLookup tells the statahead of a program's look-up of l in n.
 func (n *Node) noteLookup(ctx context.Context, l link) {
@@ -143,13 +140,17 @@ type folder struct {
 	id uint64
 }
 
-func (f folder) names(list func(*Node) ([]source.Entry, error), wanted func(kind uint32) bool) (names []string, _ error) {
+func (f folder) entries(ctx context.Context, attrs bool) ([]source.Entry, error) {
 	n, release := f.fs.Use(f.id)
 	if n == nil {
 		return nil, errUnreachable
 	}
 	defer release()
-	entries, err := list(n)
+	return n.entries(ctx, attrs)
+}
+
+func (f folder) names(ctx context.Context, attrs bool, wanted func(kind uint32) bool) (names []string, _ error) {
+	entries, err := f.entries(ctx, attrs)
 	for _, e := range entries {
 		if wanted(e.Type) {
 			names = append(names, e.Name)
@@ -162,7 +163,7 @@ func (f folder) names(list func(*Node) ([]source.Entry, error), wanted func(kind
 func (f folder) withChild(ctx context.Context, name string, fn func(*Node)) {
 	if dir, release := f.fs.Use(f.id); dir != nil {
 		defer release()
-		if n, release, err := dir.child(context.WithValue(ctx, aheadKey{}, true), name); err == nil {
+		if n, release, err := dir.child(ctx, name, true); err == nil {
 			defer release()
 			fn(n)
 		}
@@ -173,7 +174,7 @@ func (f folder) withChild(ctx context.Context, name string, fn func(*Node)) {
 type opensIn struct{ folder }
 
 func (f opensIn) Names(ctx context.Context) ([]string, error) {
-	return f.names(func(n *Node) ([]source.Entry, error) { return n.entries(ctx) }, func(kind uint32) bool { return kind == unix.S_IFREG || kind == 0 })
+	return f.names(ctx, false, func(kind uint32) bool { return kind == unix.S_IFREG || kind == 0 })
 }
 
 func (f opensIn) Ready(ctx context.Context, name string) {
@@ -190,7 +191,7 @@ type lookupsIn struct{ folder }
 func (n *Node) forLookups() lookupsIn { return lookupsIn{folder{n.fs, n.ID()}} }
 
 func (f lookupsIn) Names(ctx context.Context) ([]string, error) {
-	return f.names(func(n *Node) ([]source.Entry, error) { return n.entries(ctx) }, func(kind uint32) bool { return kind != unix.S_IFDIR })
+	return f.names(ctx, false, func(kind uint32) bool { return kind != unix.S_IFDIR })
 }
 
 func (f lookupsIn) Ready(ctx context.Context, name string) { f.withChild(ctx, name, func(*Node) {}) }
@@ -213,7 +214,7 @@ func (f lookupsIn) Subfolder(name string) (prefetch.SweptFolder, bool) {
 }
 
 func (f lookupsIn) Relist(ctx context.Context) ([]string, error) {
-	names, err := f.names(func(n *Node) ([]source.Entry, error) { return n.entriesFor(ctx, true) }, func(uint32) bool { return true })
+	names, err := f.names(ctx, true, func(uint32) bool { return true })
 	slices.SortFunc(names, nametree.CompareListed)
 	return names, err
 }
@@ -241,7 +242,7 @@ type subfoldersIn struct {
 }
 
 func (f subfoldersIn) Names(ctx context.Context) ([]string, error) {
-	names, err := f.names(func(n *Node) ([]source.Entry, error) { return n.entries(ctx) }, func(kind uint32) bool { return kind == unix.S_IFDIR })
+	names, err := f.names(ctx, false, func(kind uint32) bool { return kind == unix.S_IFDIR })
 	slices.SortFunc(names, nametree.CompareListed)
 	return names, err
 }
@@ -249,7 +250,7 @@ func (f subfoldersIn) Names(ctx context.Context) ([]string, error) {
 func (f subfoldersIn) Ready(ctx context.Context, name string) {
 	f.withChild(ctx, name, func(n *Node) {
 		if n.at.IsFolder() && n.file.Attr().Mount == f.fs.tree.Root().Value.file.Attr().Mount && n.file.Attr().Size <= maxListedAhead {
-			_, _ = n.entriesFor(ctx, f.attrs) // the program will meet any error
+			_, _ = n.entries(ctx, f.attrs) // the program will meet any error
 		}
 	})
 }

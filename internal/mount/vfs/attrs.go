@@ -106,10 +106,7 @@ func (n *Node) refresh(ctx context.Context) error {
 		return err
 	}
 	defer pathLock.End()
-	o, err := n.reachWith(ctx, true)
-	if err == nil {
-		source.Release(o)
-	} else if errors.Is(err, unix.ENOTCONN) && len(n.fs.tree.Names(n.at)) == 0 {
+	if err = n.revisit(ctx); errors.Is(err, unix.ENOTCONN) && len(n.fs.tree.Names(n.at)) == 0 {
 		err = errUnreachable
 	}
 	return err

@@ -146,11 +146,7 @@ func (d *Dir) kept(ctx context.Context, wanted bool) *listings.Listing {
 	case d.listing == nil && time.Since(d.openedAt) < unreadTime && n.file.AskedSince(d.opening):
 		return kept
 	}
-	o, err := n.reachWith(ctx, true)
-	if err != nil {
-		return nil
-	}
-	if source.Release(o); !kept.Folder.SameVersion(n.file.Attr()) {
+	if n.revisit(ctx) != nil || !kept.Folder.SameVersion(n.file.Attr()) {
 		return nil
 	}
 	return kept

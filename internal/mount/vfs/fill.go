@@ -27,7 +27,7 @@ func (n *Node) withPath(ctx context.Context, path string, fn func(*Node) error) 
 		return unix.ENOTDIR
 	}
 	name, rest, _ := strings.Cut(path, "/")
-	child, release, err := n.child(ctx, name)
+	child, release, err := n.child(ctx, name, false)
 	if err != nil {
 		return err
 	}

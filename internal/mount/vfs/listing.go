@@ -43,8 +43,7 @@ func (n *Node) keepListing(list func() ([]source.Entry, error)) ([]source.Entry,
 	keep, began := n.fs.listings.Begin(n.at.Number()), time.Now()
 	version, _ := n.file.Version()
 	entries, err := list()
-	// A server with rules of its own may show each user other names.
-	if g := n.fs.Guard; err == nil && (!g.Source || g.Kernel || n.fs.MetaCache) {
+	if err == nil && (n.fs.Guard.sharesNames() || n.fs.MetaCache) {
 		keep(listings.Listing{Folder: version.Attr, At: began, Dated: n.fs.datesNames(version.Attr) && !began.Before(version.Settles)}, entries)
 	}
 	return entries, err
@@ -65,11 +64,8 @@ func (n *Node) keptListing() (kept *listings.Listing, dated bool, age time.Durat
 }
 
 // entries returns any listing that fits the folder's attributes, for a guess at what a program will want.
-// The caller holds no path lock.
-func (n *Node) entries(ctx context.Context) ([]source.Entry, error) { return n.entriesFor(ctx, false) }
-
-// entriesFor is entries. With attrs, those of the entries are about to be asked for.
-func (n *Node) entriesFor(ctx context.Context, attrs bool) (entries []source.Entry, err error) {
+// With attrs, those of the entries are about to be asked for. The caller holds no path lock.
+func (n *Node) entries(ctx context.Context, attrs bool) (entries []source.Entry, err error) {
 	err = n.withPathLock(ctx, func() (err error) {
 		defer n.fs.lookups.begin(ctx, n.link(""))()
 		if kept, _, _ := n.keptListing(); kept != nil && (!attrs || !n.fs.info.ListingRefreshes || !n.isDueForAttrs(kept)) {
@@ -115,10 +111,7 @@ func (n *Node) lacks(ctx context.Context, l link) bool {
 		limit = lackingReadOnly
 	}
 	if limit = min(limit, fs.timeoutsAt(l).Entry); !fs.lasts(age, limit) && dated && limit > 0 {
-		// This costs what a look-up would, and answers for the next names too.
-		if o, err := n.reachWith(ctx, true); err == nil {
-			source.Release(o)
-		}
+		_ = n.revisit(ctx) // this costs what a look-up would, and answers for the next names too
 		kept, _, age = n.keptListing()
 	}
 	return kept != nil && kept.Lacks(l.Name) && fs.lasts(age, limit)
@@ -130,7 +123,7 @@ func (n *Node) missed() {
 	if !fs.listingsAnswerMissing() {
 		return
 	}
-	if fs.listings.Missed(n.at.Number())%n.missesBeforeTrust() == 0 && !fs.info.Metered && (!fs.Guard.Source || fs.Guard.Kernel) {
-		fs.work.Go(func() { _, _ = n.forLookups().Names(fs.running) }) // it is only for speed
+	if fs.listings.Missed(n.at.Number())%n.missesBeforeTrust() == 0 && !fs.info.Metered && fs.Guard.sharesNames() {
+		fs.work.Go(func() { _, _ = folder{fs, n.ID()}.entries(fs.running, false) }) // it is only for speed
 	}
 }

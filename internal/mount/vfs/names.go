@@ -178,25 +178,10 @@ func (n *Node) Unlink(ctx context.Context, name string) error {
 	return n.remove(ctx, name, func(dir source.Object) error { return dir.Unlink(ctx, name) })
 }
 
-// A closed file's descriptors at the source close a moment later. Until they have,
-// a file that NFS or sshfs has hidden keeps its folder from being empty.
-const (
-	hiddenTime = time.Second
-	hiddenPoll = 5 * time.Millisecond
-)
-
 // Rmdir is rmdir(2).
 func (n *Node) Rmdir(ctx context.Context, name string) error {
 	return n.remove(ctx, name, func(dir source.Object) error {
-		for pause := hiddenPoll; ; pause *= 2 {
-			err := dir.Rmdir(ctx, name)
-			// SFTP has no error for a folder that is not empty.
-			if !errors.Is(err, unix.ENOTEMPTY) && !errors.Is(err, unix.EPERM) || pause > hiddenTime/16 ||
-				time.Since(time.Unix(0, n.fs.lastHidden.Load())) > hiddenTime {
-				return err
-			}
-			time.Sleep(pause)
-		}
+		return n.fs.rmdirPastLingering(func() error { return dir.Rmdir(ctx, name) })
 	})
 }
 

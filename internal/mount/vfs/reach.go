@@ -128,6 +128,15 @@ func (n *Node) observe(ctx context.Context, seen source.Observation, o source.Ob
 // reach returns n's file at the source, to be closed.
 func (n *Node) reach(ctx context.Context) (source.Object, error) { return n.reachWith(ctx, false) }
 
+// revisit brings n up to date by its name. The caller holds a path lock.
+func (n *Node) revisit(ctx context.Context) error {
+	o, err := n.reachWith(ctx, true)
+	if err == nil {
+		source.Release(o)
+	}
+	return err
+}
+
 // reachWith is reach, and with fresh it brings n up to date as well.
 func (n *Node) reachWith(ctx context.Context, fresh bool) (found source.Object, _ error) {
 	try := n.finding(ctx, fresh, &found)
@@ -289,9 +298,7 @@ func (n *Node) with(ctx context.Context, admitted bool, fn func(source.Object) e
 		case n.at.IsFolder() && errors.Is(err, unix.ENOENT):
 			return err
 		default: // a source without numbers has not told us yet if n itself is gone
-			if o, lost := n.reachWith(ctx, true); lost == nil {
-				source.Release(o)
-			} else if errors.Is(lost, errUnreachable) {
+			if lost := n.revisit(ctx); errors.Is(lost, errUnreachable) {
 				return lost
 			}
 			return err

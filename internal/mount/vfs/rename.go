@@ -37,12 +37,12 @@ func (n *Node) Rename(ctx context.Context, name string, toDir *Node, toName stri
 	blamed := n
 	err = n.inFolder(ctx, func(dir source.Object) error {
 		if from.dir, to.dir = dir, dir; toDir == n {
-			return fs.pastLingering(func() error { return fs.rename(ctx, from, to, flags) })
+			return fs.renamePastLingering(func() error { return fs.rename(ctx, from, to, flags) })
 		}
 		blamed = toDir
 		return toDir.inFolder(ctx, func(dir source.Object) error {
 			to.dir = dir
-			return fs.pastLingering(func() error { return fs.rename(ctx, from, to, flags) })
+			return fs.renamePastLingering(func() error { return fs.rename(ctx, from, to, flags) })
 		})
 	})
 	if from.node.isRetyped(ctx, err) {

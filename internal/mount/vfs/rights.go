@@ -23,6 +23,9 @@ type Guard struct {
 	Kernel bool
 }
 
+// sharesNames reports whether all who may list a folder see the same names. A server with rules of its own may show each user others.
+func (g Guard) sharesNames() bool { return !g.Source || g.Kernel }
+
 // GuardFor returns the Guard of a mount that lets other users in. Only root can act as them.
 func GuardFor(rights source.Rights, root bool) Guard {
 	acts := root && rights != source.OneLogin
@@ -155,11 +158,9 @@ func (n *Node) guardPath(ctx context.Context, fresh bool) error {
 	for l := fs.tree.Last(n.at); l.Dir != nil; l = fs.tree.Last(l.Dir) {
 		dir := l.Dir.Value
 		if fresh || !dir.isRecent() {
-			o, err := dir.reachWith(ctx, true)
-			if err != nil {
+			if err := dir.revisit(ctx); err != nil {
 				return err
 			}
-			source.Release(o)
 		}
 		if !maySearch(creds, dir.file.Attr()) {
 			return unix.EACCES

@@ -7,7 +7,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -46,11 +45,7 @@ func (q *question) ask(ctx context.Context, work func(context.Context)) {
 
 // refreshTop is refresh for the top folder. It takes no path lock, which no move can need there.
 func (n *Node) refreshTop(ctx context.Context) {
-	n.fs.top.attrs.ask(ctx, func(ctx context.Context) {
-		if o, err := n.reachWith(ctx, true); err == nil {
-			source.Release(o)
-		}
-	})
+	n.fs.top.attrs.ask(ctx, func(ctx context.Context) { _ = n.revisit(ctx) }) // else it keeps the attributes that it has
 }
 
 // Statfs describes the source's filesystem, or while that is away, how it was last seen.
