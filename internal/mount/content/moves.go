@@ -89,6 +89,7 @@ func (m *folderMoves) claim(path string, use func(key string)) {
 	m.mu.Lock()
 	key := m.locateLocked(path)
 	if key == path {
+		m.settleLocked(key)
 		m.mu.Unlock()
 		use(key)
 		return
@@ -96,6 +97,14 @@ func (m *folderMoves) claim(path string, use func(key string)) {
 	defer m.mu.Unlock()
 	use(key)
 	m.claimed[path] = m.count
+}
+
+// settleLocked claims a key whose folder has moved away and back. Otherwise, once only the first
+// of those moves is forgotten, its data would be looked for where it never was.
+func (m *folderMoves) settleLocked(key string) {
+	if move, _ := m.aboveLocked(key, m.claimed[key], m.count+1, true); move.number != 0 && m.locateLocked(key) == key {
+		m.claimed[key] = m.count
+	}
 }
 
 func (m *folderMoves) locate(path string) string {
@@ -148,7 +157,7 @@ func (fs *Files) FollowMoves(follow func(path string) error) (more bool) {
 		}
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		if isOld(key) && m.destinationLocked(key) != key {
+		if m.settleLocked(key); isOld(key) && m.destinationLocked(key) != key {
 			inner.Of(fs.client).Retire(key)
 		}
 		return nil

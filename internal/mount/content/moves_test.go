@@ -47,6 +47,17 @@ func TestNoFileIsGivenAnothersDataAfterFoldersMove(t *testing.T) {
 	}
 }
 
+func TestDataStaysFoundWhenHalfOfARoundTripIsForgotten(t *testing.T) {
+	fs := new(Files)
+	fs.FolderMoved("a", "b", false)
+	fs.FolderMoved("b", "a", false)
+	fs.moves.claim("a/f", func(string) {})
+	fs.moves.forget(1)
+	if key := fs.moves.locate("a/f"); key != "a/f" {
+		t.Fatalf("its data is looked for under %q", key)
+	}
+}
+
 func moved(files map[string]int, from, to string, exchange bool) map[string]int {
 	after := map[string]int{}
 	for path, file := range files {
