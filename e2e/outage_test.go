@@ -263,3 +263,17 @@ func TestLowDescriptorLimit(t *testing.T) {
 	})
 	tk.Equal(t, "most files were fetched once", s.BytesRead() < int64(total)*3/2, true)
 }
+
+func TestReadersOutliveAReconnectOfSSHFS(t *testing.T) {
+	t.Parallel()
+	store, dir, sshd := tk.Scratch(t), tk.Scratch(t), tk.NewSSHD(t, 0)
+	data := put(t, store+"/f", 20*mib)
+	sshd.MountSSHFS(t, store, dir)
+	m := tk.NewMount(t, dir)
+	f := tk.Open(t, m.Path("f"), os.O_RDONLY)
+	readAt(t, f, 0, 10)
+	sshd.SetCut(false)
+	tk.Eventually(t, "sshfs is back", func() bool { return exists(dir + "/f") })
+	tk.Equal(t, "a miss", readAt(t, f, 10*mib, 10), data[10*mib:][:10])
+	m.Reads("f", data)
+}

@@ -148,3 +148,11 @@ func (s *SSHD) writeConfig(t testing.TB, user, knownHosts string) {
 
 // Flag returns the flag by which a mount reaches the server, as "server".
 func (s *SSHD) Flag() string { return "--ssh-command=ssh -F " + s.Config }
+
+// MountSSHFS mounts the folder served on dir until the test ends, with an sshfs that reconnects and caches nothing.
+func (s *SSHD) MountSSHFS(t testing.TB, served, dir string) {
+	t.Helper()
+	Start(t, exec.Command(Need(t, "sshfs"), "-f", "-F", s.Config, "-o", "reconnect,dir_cache=no,attr_timeout=0,entry_timeout=0", "server:"+served, dir))
+	t.Cleanup(func() { Unmount(t, dir) })
+	Eventually(t, "sshfs is mounted", func() bool { return Mounted(t, dir) })
+}

@@ -32,10 +32,11 @@ type upstream struct {
 	mu      sync.Mutex // guards the rest
 	version Version
 	handle  *source.Shared
-	vouched bool      // handle is on the version's file
-	broken  bool      // handle has failed in a way that another may not
-	retried bool      // a connect for this version did not give a better handle
-	doubted time.Time // fetches that began up to this moment are not stored
+	vouched bool           // handle is on the version's file
+	broken  bool           // handle has failed in a way that another may not
+	failed  *source.Shared // the first handle to give EIO since a read has worked
+	retried bool           // a connect for this version did not give a better handle
+	doubted time.Time      // fetches that began up to this moment are not stored
 	// The range that was fetched before the version had settled.
 	earlyStart, earlyEnd int64
 }
@@ -138,7 +139,7 @@ func (u *upstream) fetch(ctx context.Context, p []byte, off int64) (int, error) 
 	} else {
 		n, err = u.holes.read(ctx, h.File, version.Attr, p, off)
 	}
-	if n == 0 && isBroken(err) && u.replace(ctx, h) {
+	if cutOff := u.mayBeCutOff(h, version.Attr, n, err); n == 0 && (isBroken(err) || cutOff) && u.replace(ctx, h) {
 		return 0, nil // the caller resubmits
 	}
 	return n, err
@@ -149,6 +150,24 @@ func (u *upstream) fetch(ctx context.Context, p []byte, off int64) (int, error) 
 func isBroken(err error) bool {
 	errno, _ := errors.AsType[unix.Errno](err)
 	return slices.Contains([]unix.Errno{unix.ENOTCONN, unix.ECONNABORTED, unix.ESTALE, unix.EBADF, unix.EACCES, unix.EKEYEXPIRED}, errno)
+}
+
+// mayBeCutOff reports whether a read through h has ended as on sshfs after a reconnect, which is
+// with EIO. Only one new handle is tried for that, since the file may well be damaged.
+func (u *upstream) mayBeCutOff(h *source.Shared, version source.Attr, n int, err error) bool {
+	if !version.ByName() {
+		return false
+	}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	switch {
+	case n > 0:
+		u.failed = nil
+	case errors.Is(err, unix.EIO) && (u.failed == nil || u.failed == h):
+		u.failed = h
+		return true
+	}
+	return false
 }
 
 // replace swaps a broken handle for another on the same file, if there is one.
