@@ -64,6 +64,58 @@ func (v internals) WriteList(name string, list []byte) error {
 	})
 }
 
+// ReadWhole, WriteWhole and TouchWhole are those of store.VolumeDir, within the bounds on a slow disk.
+func (v internals) ReadWhole(key, aux string) ([]byte, error) {
+	return guarded(v, func(dir *store.VolumeDir) ([]byte, error) { return dir.ReadWhole(key, aux) })
+}
+
+func (v internals) TouchWhole(key string) (bool, error) {
+	return guarded(v, func(dir *store.VolumeDir) (bool, error) { return dir.TouchWhole(key) })
+}
+
+func (v internals) WriteWhole(key, aux string, content []byte) (committed func() bool, _ error) {
+	var result func() bool // the work may outlast us
+	err := v.withDir(func(dir *store.VolumeDir) error {
+		return dir.Root().Guard(cachedir.StoreLimit, func() (err error) {
+			result, err = dir.WriteWhole(key, aux, content)
+			return err
+		}, nil)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return result, nil
+}
+
+// Holds reports whether any of a version is cached, within the bounds on a slow disk.
+func (v internals) Holds(key string, aux []byte, size int64) bool {
+	holds, _ := guarded(v, func(dir *store.VolumeDir) (bool, error) {
+		bytes, err := dir.Cached(key, string(aux), size)
+		return bytes > 0, err
+	})
+	return holds
+}
+
+// guarded runs read for a caller who waits neither for another owner nor for a disk that has stalled.
+func guarded[T bool | []byte](v internals, read func(*store.VolumeDir) (T, error)) (none T, _ error) {
+	r := v.root()
+	if r == nil {
+		return none, cachedir.ErrOutOfService
+	}
+	var result T
+	dir, err := v.dirForReader(r)
+	if err == nil {
+		err = r.GuardRead(func() (err error) {
+			result, err = read(dir)
+			return err
+		}, nil)
+	}
+	if err != nil {
+		return none, err
+	}
+	return result, nil
+}
+
 // Invalidate makes the blob of key unusable at once, whether or not the cache is in service.
 func (v internals) Invalidate(key string) {
 	v.mu.Lock()

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -46,7 +45,7 @@ func ListPins(dir string) (list []Pin, _ error) {
 		if !ok {
 			volume = folder
 		}
-		for _, key := range slices.Sorted(maps.Keys(pins)) {
+		for _, key := range pins.Keys() {
 			list = append(list, Pin{logging.Printable(volume), "/" + key, folder})
 		}
 		return store.UnlessGone(err)

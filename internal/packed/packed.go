@@ -1,5 +1,5 @@
 // Package packed squeezes values into a string, for things that are kept in memory by the million.
-// The strings never leave the process, so a Reader trusts them.
+// Stored listings are made of them too, so the bytes of all but a time are part of the format.
 package packed
 
 import (
@@ -53,17 +53,18 @@ func (w *Writer) Time(t time.Time) {
 	}
 }
 
-// A Reader is what is left of a Writer's bytes.
+// A Reader is what is left of a Writer's bytes. Past their end, it gives zeros.
 type Reader string
 
 // Uint takes a number.
 func (r *Reader) Uint() (n uint64) {
-	for shift := 0; ; shift += 7 {
+	for shift := 0; *r != ""; shift += 7 {
 		b := (*r)[0]
 		if *r, n = (*r)[1:], n|uint64(b&0x7f)<<shift; b < 0x80 {
-			return n
+			break
 		}
 	}
+	return n
 }
 
 // Int takes a number with a sign.
@@ -75,6 +76,7 @@ func (r *Reader) Int() int64 {
 // Text takes a string, which shares the Reader's memory.
 func (r *Reader) Text() string {
 	size := r.Uint()
+	size = min(size, uint64(len(*r)))
 	text := (*r)[:size]
 	*r = (*r)[size:]
 	return string(text)

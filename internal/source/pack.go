@@ -6,7 +6,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/packed"
 )
 
-// Pack adds a to w.
+// Pack adds a to w. Its layout is part of the format.
 func (a Attr) Pack(w *packed.Writer) {
 	w.Uint(a.Ino, a.Mount, uint64(a.Mode), uint64(a.Nlink), uint64(a.UID), uint64(a.GID), uint64(a.Rdev), uint64(a.Numbering))
 	w.Int(a.Birth, a.Size, a.Blocks)

@@ -47,6 +47,7 @@ type Blob struct {
 	change   sync.Mutex // serialises changes to the file
 	account  account
 	readOnly bool // it is in a lower layer of overlayfs
+	replaces bool // the blob that has its name stays until it is committed
 
 	refs   int  // guarded by volume.mu
 	queued bool // guarded by volume.mu; the commit queue holds one of refs

@@ -36,7 +36,9 @@ func (b *Blob) Discard() {
 	b.mu.Lock()
 	key := b.location.key
 	b.mu.Unlock()
-	if v.open[key] == b {
+	if b.replaces && !b.wasCommitted() { // what has the name is still good
+		b.invalidate()
+	} else if v.open[key] == b {
 		v.invalidateLocked(key)
 		if !v.closed && v.root.Healthy() {
 			v.root.Tasks.Go(func() { _ = v.Delete(key, false) }) // it stays listed if this fails

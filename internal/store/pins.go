@@ -13,11 +13,38 @@ import (
 
 const maxPinList = 64 << 20
 
-// Pins are the keys that are exempt from culling, each with all the keys that
-// continue it after a slash. "" stands for the whole volume.
+// Pins are the keys that are exempt from culling, each with all the keys that continue it
+// after a slash, and with the [FolderKey]s above it. "" stands for the whole volume.
 //
 // The volume's list alone says what is pinned, so that a pin costs the same however many blobs it covers.
-type Pins map[string]bool
+type Pins struct {
+	keys  map[string]bool
+	above map[string]string // one of the keys under each folder
+}
+
+func newPins(keys []string) Pins {
+	p := Pins{keys: map[string]bool{}, above: map[string]string{}}
+	for _, key := range keys {
+		p.keys[key] = true
+		for folder := key; folder != "" && p.above[folderOf(folder)] == ""; folder = folderOf(folder) {
+			p.above[folderOf(folder)] = key
+		}
+	}
+	return p
+}
+
+func folderOf(key string) string { return key[:max(strings.LastIndexByte(key, '/'), 0)] }
+
+// Keys returns them in order.
+func (p Pins) Keys() []string { return slices.Sorted(maps.Keys(p.keys)) }
+
+const folderMark = "/\x00"
+
+// FolderKey returns the key of an object that describes a folder. No file has such a path.
+func FolderKey(folder, name string) string { return folder + folderMark + name }
+
+// IsFolderKey reports whether key is from [FolderKey].
+func IsFolderKey(key string) bool { return strings.Contains(key, folderMark) }
 
 // Under reports whether key is prefix, or continues it after a slash.
 func Under(key, prefix string) bool {
@@ -27,29 +54,31 @@ func Under(key, prefix string) bool {
 // ReadPins returns the pins of the volume whose folder is at path in dir.
 func ReadPins(dir *disk.File, path string) (Pins, error) {
 	list, err := readList(dir, path+"/"+layout.PinList, maxPinList)
-	pins := Pins{}
+	var keys []string
 	for entry := range strings.SplitSeq(string(list), "\x00") {
 		if key, ok := strings.CutPrefix(entry, "/"); ok {
-			pins[key] = true
+			keys = append(keys, key)
 		}
 	}
-	return pins, err
+	return newPins(keys), err
 }
 
 // Covering returns the pin that covers key, if any does.
 func (p Pins) Covering(key string) (pin string, ok bool) {
-	for len(p) > 0 {
-		if p[key] || key == "" {
-			return key, p[key]
+	if folder, _, ok := strings.Cut(key, folderMark); ok && p.above[folder] != "" {
+		return p.above[folder], true
+	}
+	for ; len(p.keys) > 0; key = folderOf(key) {
+		if p.keys[key] || key == "" {
+			return key, p.keys[key]
 		}
-		key = key[:max(strings.LastIndexByte(key, '/'), 0)]
 	}
 	return "", false
 }
 
 // CoverBlob reports whether the file name in the fan folder dir is a blob that is pinned.
 func (p Pins) CoverBlob(dir *disk.File, name string) bool {
-	if len(p) == 0 {
+	if len(p.keys) == 0 {
 		return false
 	}
 	key, isBlob := keyOf(dir, name)
@@ -81,22 +110,15 @@ func (e PinnedAboveError) Error() string {
 func (v *VolumeDir) Pin(prefixes []string) error {
 	v.listing.Lock()
 	defer v.listing.Unlock()
-	pins := maps.Clone(*v.pins.Load())
-	for _, prefix := range prefixes {
-		pins[prefix] = true
-	}
-	return v.savePins(pins)
+	return v.savePins(newPins(append(v.pins.Load().Keys(), prefixes...)))
 }
 
 // Unpin ends the pins at and under prefixes. It does nothing if one of them would stay pinned.
 func (v *VolumeDir) Unpin(prefixes []string) error {
 	v.listing.Lock()
 	defer v.listing.Unlock()
-	pins, ending := maps.Clone(*v.pins.Load()), Pins{}
-	for _, prefix := range prefixes {
-		ending[prefix] = true
-	}
-	maps.DeleteFunc(pins, func(pin string, _ bool) bool { _, ends := ending.Covering(pin); return ends })
+	ending := newPins(prefixes)
+	pins := newPins(slices.DeleteFunc(v.pins.Load().Keys(), func(pin string) bool { _, ends := ending.Covering(pin); return ends }))
 	for _, prefix := range prefixes {
 		if pin, pinned := pins.Covering(prefix); pinned {
 			return PinnedAboveError{prefix, pin}
@@ -108,7 +130,7 @@ func (v *VolumeDir) Unpin(prefixes []string) error {
 
 func (v *VolumeDir) savePins(pins Pins) error {
 	var list []byte
-	for _, key := range slices.Sorted(maps.Keys(pins)) {
+	for _, key := range pins.Keys() {
 		list = append(append(append(list, '/'), key...), 0)
 	}
 	err := v.syncFolder() // or a power cut could take the list along with the folder

@@ -77,8 +77,12 @@ func (d *draft) addName(add func() error) error {
 
 func (d *draft) link() error {
 	v := d.blob.volume
-	return d.addName(func() error {
-		err := v.link(d.file, d.location.path())
+	return d.addName(func() (err error) {
+		if d.blob.replaces {
+			err = v.linkOver(d.file, d.location)
+		} else {
+			err = v.link(d.file, d.location.path())
+		}
 		if err == nil {
 			d.blob.account.linked(v.root)
 		}

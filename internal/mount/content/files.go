@@ -104,10 +104,15 @@ func (fs *Files) isFree(path string, version source.Attr) bool {
 	return !open && !other
 }
 
-// holds reports whether any of version is cached for path.
+// Holds reports whether any of version is cached for the file at path.
+func (fs *Files) Holds(path string, version source.Attr) bool {
+	key := fs.moves.locate(path)
+	return key != "" && fs.holds(key, version)
+}
+
+// holds is Holds for the key that a path has, whatever folders have moved.
 func (fs *Files) holds(path string, version source.Attr) bool {
-	bytes, _ := fs.client.Volume().Cached(Key(path), version.Aux(), version.Size) // 0 if the cache cannot say
-	return bytes > 0
+	return inner.Of(fs.client.Volume()).Holds(Key(path), version.Aux(), version.Size)
 }
 
 // Cached returns how much of the file at path is cached, and whether it is pinned.

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 // Data is cached by path, and a folder's rename cannot wait until all under it has been moved. So the
@@ -133,7 +134,7 @@ func (fs *Files) FollowMoves(follow func(path string) error) (more bool) {
 	keys, err := inner.Of(fs.client.Volume()).Keys(func(key string) bool {
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		return !strings.HasPrefix(key, "\x00") && isOld(key)
+		return !strings.HasPrefix(key, "\x00") && !store.IsFolderKey(key) && isOld(key)
 	})
 	if err != nil {
 		return true
