@@ -56,6 +56,8 @@ type Info struct {
 	FormerIdentity string
 	// Place tells apart sources whose Identity may be alike, and may be "".
 	Place string
+	// Bookmark is what it takes, beside the name, to open this source again without its server.
+	Bookmark string
 	// Local is the source's folder on this machine, if it has one.
 	Local string
 	// OnDisk says that no call crosses a network.
@@ -72,6 +74,8 @@ type Info struct {
 	ListingRefreshes bool
 	// OpensBlind says that an open brings no attributes, so that those take a request of their own.
 	OpensBlind bool
+	// FoldsCase says that a name may be found in another case than it is listed in.
+	FoldsCase bool
 	// MergesFolders says that a folder may have names from several, and the times of one.
 	MergesFolders bool
 	// ListsAttrs says that a listing brings its entries' attributes along.
@@ -110,6 +114,11 @@ type Source interface {
 	// ESTALE if that is gone, and EOPNOTSUPP if the source cannot tell.
 	Recover(ctx context.Context, id ID) (Object, error)
 	Statfs(ctx context.Context) (unix.Statfs_t, error)
+	// Probe makes one try at a request that only the server can answer. If ctx ends first, it
+	// returns, and gives up on the connection that it has used.
+	Probe(ctx context.Context) error
+	// Pulse returns the one that it beats, if it can see what its server sends.
+	Pulse() *Pulse
 	Close() error
 }
 
@@ -182,6 +191,15 @@ type File interface {
 	// Locks returns a new owner of locks on the file, or ErrNoLocks. write says
 	// that it may want byte ranges for writing.
 	Locks(ctx context.Context, write bool) (*LockOwner, error)
+}
+
+// A StoredFile is what an open gives while the source is away. It has its attributes and no more.
+type StoredFile interface{ IsStored() }
+
+// IsStored reports whether o is a StoredFile.
+func IsStored(o Object) bool {
+	_, stored := Unshared(o).(StoredFile)
+	return stored
 }
 
 // A SparseFile can say where its holes are.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
@@ -14,11 +15,26 @@ import (
 type Failure struct {
 	Errno  unix.Errno
 	Reason string
+	// Refused says that the server is there, and will not let us in.
+	Refused bool
 }
 
 // Fail returns a Failure.
 func Fail(errno unix.Errno, format string, args ...any) error {
-	return &Failure{errno, fmt.Sprintf(format, args...)}
+	return &Failure{Errno: errno, Reason: fmt.Sprintf(format, args...)}
+}
+
+// outages are the errors that the kernel's clients, sshfs and our own give for a server that they cannot reach.
+var outages = []unix.Errno{
+	ErrAway, unix.EIO, unix.ENOTCONN, unix.ETIMEDOUT, unix.EAGAIN, unix.ENODEV, unix.EPIPE,
+	unix.ECONNABORTED, unix.ECONNRESET, unix.ECONNREFUSED, unix.EHOSTUNREACH, unix.ENETUNREACH, unix.ENETDOWN,
+}
+
+// IsOutage reports whether err, if a Probe gives it, means that the server is away.
+func IsOutage(err error) bool {
+	failure, _ := errors.AsType[*Failure](err)
+	errno, _ := errors.AsType[unix.Errno](err)
+	return slices.Contains(outages, errno) && (failure == nil || !failure.Refused)
 }
 
 func (f *Failure) Error() string { return f.Reason }

@@ -28,10 +28,12 @@ type Dir struct {
 	origin      origin // the mount that held it at the start
 	info        source.Info
 	closeToOpen bool
+	pulse       source.Pulse
 
 	mu      sync.Mutex // guards the rest
 	mountID uint64     // of origin, as it is mounted now
 	devices map[uint64]*device
+	probes  map[string]*probe // those under way, by the mounts that they go to
 }
 
 // New returns the source for the folder at path. With closeToOpen, it does not take a network

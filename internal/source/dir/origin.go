@@ -45,6 +45,10 @@ func (h origin) identity(folder string) string {
 	return fmt.Sprintf("%s,%s,%s", h.fstype, h.server, inside)
 }
 
+func (h origin) bookmark() string {
+	return strings.Join([]string{h.mountpoint, h.fstype, h.server, h.root}, "\x00")
+}
+
 // place is needed because many filesystems name no server, or leave out its port.
 func (h origin) place(folder string) string {
 	if h.mountpoint == "/" {
@@ -78,6 +82,7 @@ func (d *Dir) findOrigin() error {
 	d.info = source.Info{
 		Name: d.path, Identity: d.origin.identity(d.path), Place: d.origin.place(d.path), Local: d.path,
 		OnDisk: dev.onDisk(), Rights: source.ServerRules, Caveats: caveatsOf(m), RemembersNames: dev.remembersNames, HoldsNames: dev.isSMB(),
+		FoldsCase: dev.isSMB(), Bookmark: d.origin.bookmark(),
 		OpensBlind: dev.magic == unix.FUSE_SUPER_MAGIC, ListingRefreshes: dev.isSMB() || dev.magic == unix.FUSE_SUPER_MAGIC, MergesFolders: slices.ContainsFunc(unions, func(name string) bool { return strings.Contains(m.FSType, name) }),
 	}
 	// A private FUSE mount never expects other users, and would give them all its owner's rights.

@@ -41,6 +41,8 @@ type Options struct {
 	Anonymous, RequesterPays  bool
 	// InstanceRole lets the machine's metadata service be asked for credentials.
 	InstanceRole bool
+	// Unattended has Connect tell an outage from a refusal, and at the first try.
+	Unattended bool
 }
 
 // No error in this file repeats an address that it was given, which may hold a secret.
@@ -119,9 +121,6 @@ func (o Options) client(ctx context.Context) (_ *s3.Client, place string, _ erro
 			c.EndpointOptions.UseDualStackEndpoint = aws.DualStackEndpointStateEnabled
 		}
 	})
-	if err == nil && !o.Anonymous {
-		_, err = cfg.Credentials.Retrieve(ctx)
-	}
 	return client, place, err
 }
 

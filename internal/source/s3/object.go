@@ -163,7 +163,7 @@ func (o *object) get(ctx context.Context, p []byte, off int64, match *string) (i
 		return 0, source.Attr{}, errNoSize
 	}
 	defer time.AfterFunc(bodyLimit, cancel).Stop()
-	n, err := io.ReadFull(out.Body, p)
+	n, err := io.ReadFull(b.pulse.Watch(out.Body), p)
 	if err != nil {
 		err = errBroken
 	}

@@ -10,6 +10,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"strings"
 	"sync/atomic"
@@ -30,7 +31,8 @@ type Bucket struct {
 	client                *s3.Client
 	place, bucket, prefix string
 	payer                 types.RequestPayer
-	folder                source.Attr                // what every folder shows
+	folder                source.Attr // what every folder shows
+	pulse                 source.Pulse
 	weakETags             atomic.Bool                // no If-Match can succeed
 	longSteps             *lru.Cache[string, string] // by their names
 }
@@ -38,8 +40,7 @@ type Bucket struct {
 // A ConfigError is a mistake in the name or the options.
 type ConfigError struct{ error }
 
-// Connect checks that the source called name can be listed.
-func Connect(ctx context.Context, name string, opts Options) (b *Bucket, err error) {
+func newBucket(ctx context.Context, name string, opts Options) (b *Bucket, err error) {
 	now := source.TimeOf(time.Now())
 	b = &Bucket{folder: source.Attr{
 		Mode: unix.S_IFDIR | 0o555, Nlink: 1, UID: uint32(os.Geteuid()), GID: uint32(os.Getegid()), Atime: now, Mtime: now, Ctime: now,
@@ -54,7 +55,42 @@ func Connect(ctx context.Context, name string, opts Options) (b *Bucket, err err
 	if err != nil {
 		return nil, cmp.Or(ctx.Err(), error(ConfigError{err}))
 	}
-	top, err := b.probe(ctx)
+	return b, nil
+}
+
+// Resume returns the source that info has described, without a request.
+func Resume(ctx context.Context, name string, opts Options, info source.Info) (*Bucket, error) {
+	b, err := newBucket(ctx, name, opts)
+	if err != nil {
+		return nil, err
+	} else if b.Info().Identity != info.Identity {
+		return nil, fmt.Errorf("source %s was at another endpoint", info.Name)
+	}
+	b.moveTo(info.Bookmark)
+	return b, nil
+}
+
+func (b *Bucket) moveTo(region string) {
+	b.client = s3.New(b.client.Options(), func(o *s3.Options) { o.Region = region })
+}
+
+// Connect checks that the source called name can be listed.
+func Connect(ctx context.Context, name string, opts Options) (*Bucket, error) {
+	b, err := newBucket(ctx, name, opts)
+	if err != nil {
+		return nil, err
+	}
+	if opts.Unattended {
+		if err := b.Probe(ctx); source.IsOutage(err) {
+			return nil, fmt.Errorf("source %s: %w", b.Info().Name, err)
+		}
+	}
+	if !opts.Anonymous {
+		if _, err := b.client.Options().Credentials.Retrieve(ctx); err != nil {
+			return nil, cmp.Or(ctx.Err(), error(ConfigError{err}))
+		}
+	}
+	top, err := b.locate(ctx)
 	switch {
 	case errors.Is(err, unix.EACCES):
 		return nil, fmt.Errorf("source %s: %w; check the credentials, name a prefix that they may list, or give --requester-pays", b.Info().Name, err)
@@ -66,12 +102,31 @@ func Connect(ctx context.Context, name string, opts Options) (b *Bucket, err err
 	return b, nil
 }
 
-// probe lists the start of the top, and moves to the bucket's region if the answer names another.
-func (b *Bucket) probe(ctx context.Context) (*page, error) {
+// Probe implements source.Source. Credentials may be lacking only because their issuer is away too.
+// So without them, it sees whether the server answers at all.
+func (b *Bucket) Probe(ctx context.Context) error {
+	once := func(o *s3.Options) { o.Retryer = retryer(1) }
+	_, err := b.ask(ctx, b.prefix, 1, nil, once)
+	if _, noCreds := errors.AsType[credentialsError](err); noCreds {
+		if _, unsigned := b.ask(ctx, b.prefix, 1, nil, once, func(o *s3.Options) { o.Credentials = nil }); unsigned != nil && answerIn(unsigned).status == 0 {
+			err = unsigned
+		}
+	}
+	switch a := answerIn(err); {
+	case a.status == http.StatusTooManyRequests, a.code == "SlowDown":
+		return nil
+	case a.status >= http.StatusBadRequest && a.status < http.StatusInternalServerError && a.status != http.StatusRequestTimeout:
+		return &source.Failure{Errno: unix.EACCES, Reason: explainListing(b.prefix, err).Error(), Refused: true}
+	}
+	return explainListing(b.prefix, err)
+}
+
+// locate lists the start of the top, and moves to the bucket's region if the answer names another.
+func (b *Bucket) locate(ctx context.Context) (*page, error) {
 	impatient := func(o *s3.Options) { o.Retryer = retryer(3) }
 	top, err := b.ask(ctx, b.prefix, 1, nil, impatient)
 	if region := b.regionIn(ctx, err); region != "" && region != b.client.Options().Region {
-		b.client = s3.New(b.client.Options(), func(o *s3.Options) { o.Region = region })
+		b.moveTo(region)
 		top, err = b.ask(ctx, b.prefix, 1, nil, impatient)
 	}
 	if err == nil && top.isEmpty() && top.next != nil {
@@ -83,8 +138,11 @@ func (b *Bucket) probe(ctx context.Context) (*page, error) {
 // Info implements source.Source.
 func (b *Bucket) Info() source.Info {
 	name := strings.TrimSuffix(Scheme+b.bucket+"/"+b.prefix, "/")
-	return source.Info{Name: name, Identity: b.place + "," + name, Immutable: true, Metered: true, ListsAttrs: true}
+	return source.Info{Name: name, Identity: b.place + "," + name, Bookmark: b.client.Options().Region, Immutable: true, Metered: true, ListsAttrs: true}
 }
+
+// Pulse implements source.Source.
+func (b *Bucket) Pulse() *source.Pulse { return &b.pulse }
 
 // Close implements source.Source.
 func (*Bucket) Close() error { return nil }

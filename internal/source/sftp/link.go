@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -32,6 +33,7 @@ const (
 type session struct {
 	*wire.Client
 	ended      <-chan error
+	hangUp     func()
 	unanswered *semaphore.Weighted // bytes of reads
 
 	top string
@@ -45,65 +47,84 @@ func (s *session) lost() bool { return tasks.Closed(s.Ended()) }
 
 // A link is the connection to a server, which it makes again whenever it drops.
 type link struct {
-	ssh      *ssh
-	top      string // absolute, with no symlink
-	troubles *source.Troubles
-	open     context.Context
-	close    context.CancelFunc
-	changed  tasks.Signal
+	ssh       *ssh
+	top       string // absolute, with no symlink
+	troubles  *source.Troubles
+	impatient bool
+	open      context.Context
+	close     context.CancelFunc
+	changed   tasks.Signal
+
+	pause time.Duration // before the next try to reconnect
 
 	mu      sync.Mutex // guards the rest
 	current *session
-	down    error // why there is none that works
-	refused bool  // so there is no point in waiting for one
+	down    *source.Failure // why there is none that works
+	tried   bool            // to reconnect, since there was one
 }
 
-func (l *link) dial(options ...string) (*session, error) {
-	client, ended, err := l.ssh.login(l.open, options...)
-	if err != nil {
-		return nil, err
+func (l *link) dial(unattended bool) (*session, *source.Failure) {
+	var options []string
+	if unattended {
+		options = []string{"-oBatchMode=yes"}
 	}
-	return &session{Client: client, ended: ended, top: l.top, unanswered: semaphore.NewWeighted(maxUnanswered)}, nil
+	if unattended && l.impatient {
+		options = append(options, "-oConnectTimeout=10")
+	}
+	ctx, hangUp := context.WithCancel(l.open)
+	client, ended, err := l.ssh.login(ctx, options...)
+	if err != nil {
+		hangUp()
+		return nil, &source.Failure{Errno: source.ErrAway, Reason: err.Error(), Refused: isRefusal(err)}
+	}
+	return &session{Client: client, ended: ended, hangUp: hangUp, top: l.top, unanswered: semaphore.NewWeighted(maxUnanswered)}, nil
 }
 
-func (l *link) set(s *session, down error, refused bool) {
+// set makes s the session, or if that is nil, says why there is none.
+func (l *link) set(s *session, down *source.Failure) {
 	l.mu.Lock()
-	l.current, l.down, l.refused = s, down, refused
+	l.current, l.down, l.tried = s, down, l.current == nil && s == nil
 	l.mu.Unlock()
-	if l.changed.Broadcast(); l.open.Err() == nil {
+	if l.changed.Broadcast(); down != nil && l.open.Err() == nil {
 		l.troubles.Note(down)
 	}
 }
 
 // keep replaces the session s when it ends, and then each one after it.
 func (l *link) keep(s *session) {
-	server := l.ssh.address.login()
-	for pause := firstPause; ; {
+	for {
 		began := time.Now()
-		l.set(nil, source.Fail(source.ErrAway, "lost the connection to %s: %v", server, <-s.ended), false)
-		if time.Since(began) > lastPause {
-			pause = firstPause
+		l.set(nil, &source.Failure{Errno: source.ErrAway, Reason: fmt.Sprintf("lost the connection to %s: %v", l.ssh.address.login(), <-s.ended)})
+		if s.hangUp(); time.Since(began) > lastPause {
+			l.pause = 0
 		}
-		refusalPause := firstRefusalPause
-		for wait := pause; ; {
-			if tasks.Wait(l.open.Done(), wait) {
-				return
-			}
-			pause = min(2*pause, lastPause)
-			var err error
-			if s, err = l.dial("-oBatchMode=yes"); err == nil { // nobody is there to answer a prompt
-				break
-			} else if isRefusal(err) {
-				wait, refusalPause = refusalPause, min(3*refusalPause, lastRefusalPause)
-				l.set(nil, source.Fail(source.ErrAway, "%s refuses a new login: %v; the next try is in %v, or mount again", server, err, wait), true)
-			} else {
-				wait = pause
-				l.set(nil, source.Fail(source.ErrAway, "cannot reconnect to %s: %v", server, err), false)
-			}
+		if s = l.reconnect(); s == nil {
+			return
 		}
-		l.set(s, nil, false)
-		l.troubles.Log.Info("reconnected", "server", server)
+		l.set(s, nil)
 	}
+}
+
+// reconnect returns a new session, or nil once the link is closed.
+func (l *link) reconnect() *session {
+	server, refusalPause := l.ssh.address.login(), firstRefusalPause
+	l.pause = max(l.pause, firstPause)
+	for wait := l.pause; !tasks.Wait(l.open.Done(), wait); {
+		l.pause = min(2*l.pause, lastPause)
+		s, failure := l.dial(true) // nobody is there to answer a prompt
+		switch {
+		case failure == nil:
+			l.troubles.Log.Info("reconnected", "server", server)
+			return s
+		case failure.Refused:
+			wait, refusalPause = refusalPause, min(3*refusalPause, lastRefusalPause)
+			failure.Reason = fmt.Sprintf("%s refuses a new login: %v; the next try is in %v, or mount again", server, failure, wait)
+		default:
+			wait, failure.Reason = l.pause, fmt.Sprintf("cannot reconnect to %s: %v", server, failure)
+		}
+		l.set(nil, failure)
+	}
+	return nil
 }
 
 func (l *link) isUp() bool {
@@ -113,17 +134,22 @@ func (l *link) isUp() bool {
 }
 
 // session waits for a session that works.
-func (l *link) session(ctx context.Context) (*session, error) {
+func (l *link) session(ctx context.Context) (*session, error) { return l.await(ctx, true) }
+
+// sessionOrCause is session, but waits for no more than the first try to reconnect.
+func (l *link) sessionOrCause(ctx context.Context) (*session, error) { return l.await(ctx, false) }
+
+func (l *link) await(ctx context.Context, patient bool) (*session, error) {
 	var timeout <-chan time.Time
 	for {
 		changed := l.changed.Next()
 		l.mu.Lock()
-		s, down, refused := l.current, l.down, l.refused
+		s, down, tried := l.current, l.down, l.tried
 		l.mu.Unlock()
 		switch {
 		case s != nil && !s.lost():
 			return s, nil
-		case refused:
+		case tried && (down.Refused || !patient):
 			return nil, down
 		case timeout == nil:
 			timeout = time.After(patience)
@@ -135,7 +161,7 @@ func (l *link) session(ctx context.Context) (*session, error) {
 		case <-l.open.Done():
 			return nil, source.ErrAway
 		case <-timeout:
-			return nil, cmp.Or(down, error(source.ErrAway))
+			return nil, cmp.Or(down, &source.Failure{Errno: source.ErrAway, Reason: "lost the connection"})
 		}
 	}
 }

@@ -21,7 +21,11 @@ type Options struct {
 	Command []string
 	// MapOwner shows the files of the remote account as the local user's.
 	MapOwner bool
-	Troubles *source.Troubles
+	// Unattended keeps the first login from asking anything, as it does the later ones.
+	Unattended bool
+	// Impatient has a login that nobody attends give up soon on a server that does not greet it, for another try.
+	Impatient bool
+	Troubles  *source.Troubles
 }
 
 // A Server is a folder on an SFTP server, as a source.
@@ -31,22 +35,49 @@ type Server struct {
 	writers writers
 }
 
-// Connect logs in.
-func Connect(ctx context.Context, a Address, opts Options) (_ *Server, err error) {
-	s := &Server{link: link{troubles: opts.Troubles}, owners: ownerMap{on: opts.MapOwner}}
+func newServer(ctx context.Context, a Address, opts Options) (_ *Server, err error) {
+	s := &Server{link: link{troubles: opts.Troubles, impatient: opts.Impatient}, owners: ownerMap{on: opts.MapOwner}}
 	if s.ssh, err = newSSH(ctx, opts.Command, a); err != nil {
 		return nil, err
 	}
 	s.open, s.close = context.WithCancel(context.Background())
-	defer context.AfterFunc(ctx, s.close)()
-	first, err := s.dial()
+	return s, nil
+}
+
+// Resume returns the source that info has described, and logs in when it can. cause is why it cannot now.
+func Resume(ctx context.Context, a Address, opts Options, info source.Info, cause error) (*Server, error) {
+	s, err := newServer(ctx, a, opts)
 	if err != nil {
+		return nil, err
+	}
+	if s.top = info.Bookmark; s.Info().Identity != info.Identity {
+		s.close()
+		return nil, fmt.Errorf("source %s was on another server", info.Name)
+	}
+	s.down, s.tried = &source.Failure{Errno: source.ErrAway, Reason: cause.Error()}, true
+	go func() {
+		if first := s.reconnect(); first != nil {
+			s.start(first)
+		}
+	}()
+	return s, nil
+}
+
+// Connect logs in.
+func Connect(ctx context.Context, a Address, opts Options) (*Server, error) {
+	s, err := newServer(ctx, a, opts)
+	if err != nil {
+		return nil, err
+	}
+	defer context.AfterFunc(ctx, s.close)()
+	first, failure := s.dial(opts.Unattended)
+	if failure != nil {
 		s.close()
 		hint := "see whether 'sftp' can log in"
 		if a.User == "" && a.Port == "" && path.IsAbs(a.Path) {
 			hint += ", or if this is an NFS export, mount it first and name that folder"
 		}
-		return nil, cmp.Or(ctx.Err(), fmt.Errorf("source %s: %w; %s", a.login(), err, hint))
+		return nil, cmp.Or(ctx.Err(), fmt.Errorf("source %s: %w; %s", a.login(), failure, hint))
 	}
 	var attrs wire.Attrs
 	if s.top, err = first.Realpath(cmp.Or(a.Path, ".")).Wait(); err == nil {
@@ -59,17 +90,45 @@ func Connect(ctx context.Context, a Address, opts Options) (_ *Server, err error
 		return nil, fmt.Errorf("source %s:%s: %w; name a folder on the server", a.login(), a.Path, errnoOf(err))
 	}
 	first.top = s.top
-	s.owners.find(first, cmp.Or(s.ssh.config["user"], a.User))
-	s.set(first, nil, false)
-	go s.keep(first)
+	s.start(first)
 	return s, nil
+}
+
+func (s *Server) start(first *session) {
+	s.owners.find(first, cmp.Or(s.ssh.config["user"], s.ssh.address.User))
+	s.set(first, nil)
+	go s.keep(first)
+}
+
+// Probe implements source.Source. A connection that has just dropped gets one try to come back.
+func (s *Server) Probe(ctx context.Context) error {
+	for {
+		c, err := s.sessionOrCause(ctx)
+		if err != nil {
+			return err
+		}
+		stop := context.AfterFunc(ctx, c.hangUp)
+		err = errnoOf(c.Stat(s.top).Err())
+		if stop(); errors.Is(err, unix.ENOENT) {
+			return s.errTopGone()
+		} else if !errors.Is(err, errCutOff) {
+			return err
+		}
+	}
+}
+
+func (s *Server) errTopGone() error {
+	return source.Fail(source.ErrAway, "%s is gone from the server", s.top)
 }
 
 // Info implements source.Source.
 func (s *Server) Info() source.Info {
 	name := "sftp://" + s.ssh.address.login() + s.top
-	return source.Info{Name: name, Identity: "sftp " + s.ssh.identity() + " " + s.top, FormerIdentity: name, ListsAttrs: true}
+	return source.Info{Name: name, Identity: "sftp " + s.ssh.identity() + " " + s.top, FormerIdentity: name, Bookmark: s.top, ListsAttrs: true}
 }
+
+// Pulse implements source.Source.
+func (s *Server) Pulse() *source.Pulse { return &s.ssh.pulse }
 
 // Close implements source.Source.
 func (s *Server) Close() error {
@@ -104,7 +163,7 @@ func (s *Server) ask(ctx context.Context, p string, call func(c *session, remote
 // unlessAway keeps a top folder that has gone from passing for the deletion of all under it.
 func (s *Server) unlessAway(ctx context.Context, err error) error {
 	if errors.Is(err, unix.ENOENT) && s.repeat(ctx, func(c *session) error { return c.Stat(s.top).Err() }) != nil {
-		return source.Fail(source.ErrAway, "%s is gone from the server", s.top)
+		return s.errTopGone()
 	}
 	return err
 }

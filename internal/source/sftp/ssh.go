@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source/sftp/wire"
 )
 
@@ -27,6 +28,7 @@ type ssh struct {
 	command []string // the program and its own options
 	address Address
 	config  map[string]string // as ssh resolves it; empty if the program is not OpenSSH's
+	pulse   source.Pulse
 }
 
 func newSSH(ctx context.Context, command []string, a Address) (*ssh, error) {
@@ -131,9 +133,13 @@ func (s *ssh) login(ctx context.Context, options ...string) (*wire.Client, <-cha
 			_ = raw.Control(func(fd uintptr) { _, _ = unix.FcntlInt(fd, unix.F_SETPIPE_SZ, pipeSize) })
 		}
 	}
-	client, err := wire.New(out, in)
+	client, err := wire.New(s.pulse.Watch(out), in)
 	if err != nil {
-		return nil, nil, end(err)
+		// ssh has the status 255 for its own failures, and passes on that of what the server has run.
+		if err = end(err); filepath.Base(s.command[0]) == "ssh" && s.config["hostname"] != "" && cmd.ProcessState.Exited() && cmd.ProcessState.ExitCode() != 255 {
+			err = fmt.Errorf("%w: %w", errNoSFTP, err)
+		}
+		return nil, nil, err
 	}
 	ended := make(chan error, 1)
 	go func() {
@@ -143,8 +149,14 @@ func (s *ssh) login(ctx context.Context, options ...string) (*wire.Client, <-cha
 	return client, ended, nil
 }
 
+var errNoSFTP = errors.New("the account gets no SFTP")
+
 // isRefusal reports whether a login has reached the server and failed, as it is likely to again.
 func isRefusal(err error) bool {
-	return slices.ContainsFunc([]string{"Permission denied", "authentication failures", "Host key verification failed", "subsystem request failed"},
+	_, answered := errors.AsType[*wire.Violation](err)    // by a shell that lets nobody in, say
+	if strings.Contains(err.Error(), "connect to host") { // where a firewall may deny permission
+		return false
+	}
+	return answered || errors.Is(err, errNoSFTP) || slices.ContainsFunc([]string{"Permission denied", "authentication failures", "Host key verification failed", "subsystem request failed", "has expired"},
 		func(words string) bool { return strings.Contains(err.Error(), words) })
 }
