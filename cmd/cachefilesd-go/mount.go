@@ -25,6 +25,7 @@ type mountFlags struct {
 	mount                      mount.Config
 	source                     sourceFlags
 	consistency                consistencyFlags
+	offline                    offlineFlags
 	maxSize, maxMemory         units.Size
 	include, exclude, options  []string
 	metricsAddr                string
@@ -46,7 +47,7 @@ SOURCE is a folder, such as an NFS or SMB mount; sftp://[user@]host[:port]/path 
 Each flag can also be a variable: CACHEFILESD_MAX_SIZE for --max-size.`,
 		Example: `  cachefilesd-go mount /mnt/nfs/data ~/data
   cachefilesd-go mount /mnt/nfs/imagenet /data --cache always --read-only --cache-dir /nvme/cache --max-size 500G
-  cachefilesd-go mount me@example.com:projects ~/projects --daemon
+  cachefilesd-go mount me@example.com:projects ~/projects --daemon --offline
   cachefilesd-go mount s3://my-bucket/models /models --region eu-west-1
   mount -t fuse.cachefilesd-go /mnt/nfs/data /data -o ro,allow_other,max_size=100G`,
 		Args: argCount(2, 2),
@@ -76,6 +77,7 @@ func (f *mountFlags) add(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.mount.NoExec, "noexec", false, "let no program run from the mount")
 	flags.BoolVar(&f.daemon, "daemon", false, "go to the background once the mount is ready")
 	f.consistency.add(flags)
+	f.offline.add(flags)
 	flags.BoolVar(&f.mount.MetaCache, "meta-cache", false, "remember metadata in memory; only if nobody else changes the source")
 	flags.StringArrayVar(&f.include, "include", nil, "store only the files that match `GLOB`; may be repeated")
 	flags.StringArrayVar(&f.exclude, "exclude", nil, "never store the files that match `GLOB`; may be repeated")
@@ -122,8 +124,11 @@ func (f *mountFlags) resolve(flags *pflag.FlagSet, target string) (err error) {
 	if err := errors.Join(addPatterns(&f.mount.Filter.Include, "include", f.include), addPatterns(&f.mount.Filter.Exclude, "exclude", f.exclude)); err != nil {
 		return err
 	}
+	if f.mount.Offline, err = f.offline.options(flags); err != nil {
+		return err
+	}
 	f.mount.Policy, err = f.consistency.policy(flags)
-	f.source.closeToOpen = f.mount.Policy.CloseToOpen && !f.mount.MetaCache
+	f.source.closeToOpen, f.source.mayGoOffline = f.mount.Policy.CloseToOpen && !f.mount.MetaCache, f.offline.allowed
 	return err
 }
 
@@ -139,8 +144,8 @@ func addPatterns(to *policy.Patterns, flag string, patterns []string) error {
 func (f *mountFlags) run(cmd *cobra.Command, sourceName string, child *background.Child) (err error) {
 	log := newLogger(child != nil, f.debug)
 	f.mount.Log, f.mount.Cache.Logger, f.mount.Troubles = log, log, &source.Troubles{Log: log}
-	child.Automount(sourceName, f.mount.Cache.Dir)
-	if f.mount.Source, err = f.source.open(cmd.Context(), sourceName, f.mount.Troubles); err != nil {
+	child.Automount(cmd.Context(), f.mount.Cache.Dir)
+	if f.mount.Source, err = f.openSource(cmd.Context(), sourceName, child); err != nil {
 		return err
 	}
 	defer func() { _ = f.mount.Source.Close() }() // all that was written has been flushed

@@ -134,7 +134,7 @@ func (m *Mount) dial() (*control.Conn, error) {
 // answerLimit is how long a mount may take to describe itself.
 const answerLimit = 5 * time.Second
 
-func call[T Status | File | Room](ctx context.Context, m *Mount, req Request, result *T) error {
+func call[T Status | File | Room | Missing](ctx context.Context, m *Mount, req Request, result *T) error {
 	line, err := json.Marshal(req)
 	if err != nil {
 		return err

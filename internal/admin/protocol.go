@@ -6,7 +6,11 @@
 // are JSON, in the lines of package control.
 package admin
 
-import "github.com/cachefilesd-go/cachefilesd-go/internal/source"
+import (
+	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+)
 
 // An Op is a kind of request.
 type Op string
@@ -21,6 +25,10 @@ const (
 	OpEvict  Op = "evict"
 	OpPin    Op = "pin"
 	OpUnpin  Op = "unpin"
+	// These need a mount that may go offline.
+	OpKeep      Op = "keep"       // stores the metadata of a path and its entries
+	OpKeepAbove Op = "keep above" // likewise, for a folder on the way
+	OpMissing   Op = "missing"    // gives a Missing
 )
 
 // A Request is about paths inside the mount, which need not be UTF-8.
@@ -35,6 +43,20 @@ type Request struct {
 type File struct {
 	Size, Cached     int64
 	Pinned, Excluded bool
+}
+
+// Missing says what keeps a tree from being read whole in an outage.
+type Missing struct {
+	Found bool
+	Path  []byte // the first that would fail
+}
+
+// SourceState says how the source of a mount that may go offline stands.
+type SourceState struct {
+	State   string    `json:"state"` // online, offline or refused
+	Since   time.Time `json:"since"`
+	Reason  string    `json:"reason"`
+	Outages int64     `json:"outages"`
 }
 
 // Room says how much a mount's cache can keep.
@@ -54,6 +76,7 @@ type Status struct {
 	// Caveats say what is not promised on this source, and how to mend that.
 	Caveats         []string        `json:"caveats"`
 	LastSourceError *source.Trouble `json:"last_source_error"` // nil if there has been none
+	SourceState     *SourceState    `json:"source_state"`      // nil unless it may go offline
 	// HitRatio is of the bytes that passed through the process; nil before any did.
 	HitRatio        *float64         `json:"hit_ratio"`
 	BytesFromCache  int64            `json:"bytes_from_cache"`

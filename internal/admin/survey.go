@@ -6,10 +6,13 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
 // workers is how many files are asked about, or fetched, at once.
@@ -21,9 +24,9 @@ type Found struct {
 	File
 }
 
-// Survey calls visit for each regular file at or under targets, once. It
-// follows no symlink below them. Neither visit nor failed is called concurrently.
-func Survey(ctx context.Context, targets []Target, visit func(Found), failed func(error)) error {
+// survey calls visit for each regular file at or under targets, once, and listed for each folder. It
+// follows no symlink below them. None of the three is called concurrently.
+func survey(ctx context.Context, targets []Target, visit func(Found), listed func(Target), failed func(error)) error {
 	var mu sync.Mutex
 	var group errgroup.Group
 	group.SetLimit(workers)
@@ -47,6 +50,10 @@ func Survey(ctx context.Context, targets []Target, visit func(Found), failed fun
 			entries, err := os.ReadDir(t.Path)
 			if err != nil {
 				report(Found{}, err)
+			} else {
+				mu.Lock()
+				listed(t)
+				mu.Unlock()
 			}
 			for _, e := range entries {
 				look(t.child(e.Name()), e.Type())
@@ -94,6 +101,10 @@ type Total struct {
 	Bytes       int64  `json:"bytes"`
 	CachedBytes int64  `json:"cached_bytes"`
 	PinnedBytes int64  `json:"pinned_bytes"`
+	// AvailableOffline is nil unless the mount may go offline.
+	AvailableOffline *bool `json:"available_offline"`
+	// MissingOffline is the first path that would fail in an outage, or "".
+	MissingOffline string `json:"missing_offline"`
 }
 
 func (t *Total) add(f File) {
@@ -111,6 +122,20 @@ func (t *Total) add(f File) {
 func Sum(ctx context.Context, t Target) (Total, error) {
 	total := Total{Path: t.Path}
 	var first error
-	err := Survey(ctx, []Target{t}, func(f Found) { total.add(f.File) }, func(err error) { first = cmp.Or(first, err) })
-	return total, errors.Join(err, first)
+	mayGoOffline := t.Mount.Status.SourceState != nil
+	err := survey(ctx, []Target{t}, func(f Found) { total.add(f.File) }, func(Target) {}, func(err error) {
+		if !mayGoOffline || !errors.Is(err, source.ErrAway) { // or else it is reported as missing
+			first = cmp.Or(first, err)
+		}
+	})
+	if err = errors.Join(err, first); err != nil || !mayGoOffline {
+		return total, err
+	}
+	var missing Missing
+	err = call(ctx, t.Mount, Request{Op: OpMissing, Paths: [][]byte{[]byte(t.Inside)}}, &missing)
+	if total.AvailableOffline = new(!missing.Found); missing.Found {
+		inside, _ := filepath.Rel("/"+t.Inside, "/"+string(missing.Path)) // both are absolute
+		total.MissingOffline = filepath.Join(t.Path, inside)
+	}
+	return total, err
 }

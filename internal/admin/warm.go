@@ -29,10 +29,12 @@ const (
 
 // A Plan is what it takes to warm some targets.
 type Plan struct {
-	Total          // of the files that are not excluded
-	Excluded int64 // files
-	missing  []Found
-	cached   []Target // those of which anything is
+	Total           // of the files that are not excluded
+	Excluded  int64 // files
+	missing   []Found
+	cached    []Target // those of which anything is
+	described []Target // the targets and their folders, on mounts that may go offline
+	above     []Target // the folders above those targets
 	// What the files take in each cache, and how much of that is pinned already.
 	needs, pinned map[string]int64
 	mounts        map[string]*Mount // one on each cache
@@ -41,7 +43,8 @@ type Plan struct {
 // NewPlan surveys targets.
 func NewPlan(ctx context.Context, targets []Target, failed func(error)) (*Plan, error) {
 	p := &Plan{needs: map[string]int64{}, pinned: map[string]int64{}, mounts: map[string]*Mount{}}
-	return p, Survey(ctx, targets, func(f Found) {
+	p.describeTargets(targets)
+	return p, survey(ctx, targets, func(f Found) {
 		if f.Excluded {
 			p.Excluded++
 			return
@@ -57,7 +60,7 @@ func NewPlan(ctx context.Context, targets []Target, failed func(error)) (*Plan, 
 		if p.needs[dir] += f.Size + overhead; f.Pinned && f.Cached > 0 {
 			p.pinned[dir] += f.Cached + overhead
 		}
-	}, failed)
+	}, p.describe, failed)
 }
 
 // CheckFit returns an ErrNoFit if the files cannot all stay in their cache.
@@ -108,8 +111,8 @@ func (p *Plan) Warm(ctx context.Context, progress func(bytes int64), failed func
 		})
 	}
 	_ = group.Wait() // failures are reported as they come
-	if err := ctx.Err(); err != nil {
-		return err
+	if mounts = append(mounts, p.keep(ctx, failed)...); ctx.Err() != nil {
+		return ctx.Err()
 	}
 	return Apply(ctx, OpSync, mounts)
 }

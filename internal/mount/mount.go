@@ -23,6 +23,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/mountpoint"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/offline"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/operator"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
@@ -57,6 +58,8 @@ type Config struct {
 	// no program could tell.
 	Passthrough *bool
 	Log         *slog.Logger
+	// Offline, if not nil, has the mount serve what is stored while the source is away.
+	Offline *offline.Options
 	// Troubles hears of the source's errors.
 	Troubles *source.Troubles
 }
@@ -76,6 +79,7 @@ type Mount struct {
 	path           string
 	server         *server
 	client         *fscache.Client
+	offline        *offline.Source // nil unless it may go offline
 	socket         *control.Server // nil if it could not be had
 	passthroughOff string          // the reason, or "" if it is on
 	stop           context.CancelFunc
@@ -102,6 +106,10 @@ func Start(cfg Config) (_ *Mount, err error) {
 	if m.client, err = openClient(cfg); err != nil {
 		return nil, err
 	}
+	if cfg.Offline != nil {
+		m.offline = offline.New(cfg.Source, m.client.Volume(), *cfg.Offline, guardOf(cfg).Kernel, cfg.Log)
+		cfg.Source = m.offline
+	}
 	readOnly := cfg.ReadOnly || info.Immutable
 	s := &server{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), log: cfg.Log, troubles: cfg.Troubles,
@@ -111,7 +119,7 @@ func Start(cfg Config) (_ *Mount, err error) {
 	s.running, m.stop = context.WithCancel(context.Background())
 	s.kernel = &kernel{measurer: newMeasurer(m.path, s.running.Done())}
 	s.fs, err = vfs.New(s.running, vfs.Config{
-		Source: cfg.Source, Contents: content.NewFiles(m.client, cfg.Filter.stores, info), Kernel: s.kernel, Policy: cfg.Policy,
+		Source: cfg.Source, Offline: m.offline, Contents: content.NewFiles(m.client, cfg.Filter.stores, info), Kernel: s.kernel, Policy: cfg.Policy,
 		ReadOnly: readOnly, Guard: guardOf(cfg), MetaCache: cfg.MetaCache, Log: cfg.Log,
 	})
 	if err == nil {
@@ -119,11 +127,20 @@ func Start(cfg Config) (_ *Mount, err error) {
 			return m, nil
 		}
 		err = fmt.Errorf("mountpoint %s: %w", cfg.Mountpoint, err)
+	} else if m.offline != nil && errors.Is(err, source.ErrAway) {
+		err = fmt.Errorf("%w, and the cache no longer has its top folder; mount it when it is back, and pin what you need", err)
 	}
 	if m.stop(); s.fs != nil {
 		tasks.Wait(s.fs.Close(), closePatience)
 	}
-	return nil, errors.Join(err, m.client.Close())
+	return nil, errors.Join(err, m.closeCache())
+}
+
+func (m *Mount) closeCache() (err error) {
+	if m.offline != nil {
+		err = m.offline.Close()
+	}
+	return errors.Join(err, m.client.Close())
 }
 
 func (m *Mount) serve(cfg Config) error {
@@ -186,7 +203,10 @@ func (m *Mount) Status() admin.Status {
 		Passthrough: m.passthroughOff == "", PassthroughOff: m.passthroughOff,
 		LastSourceError: m.server.troubles.Last(), Caveats: append([]string{}, fs.Caveats()...),
 	}
-	s.PassthroughOpens, s.PassthroughFileBytes = fs.Passthrough()
+	if s.PassthroughOpens, s.PassthroughFileBytes = fs.Passthrough(); m.offline != nil {
+		phase := m.offline.Phase()
+		s.SourceState = &admin.SourceState{State: string(phase.State), Since: phase.Since, Reason: phase.Reason, Outages: phase.Outages}
+	}
 	if all := stats.HitBytes + stats.FetchedBytes; all > 0 {
 		s.HitRatio = new(float64(stats.HitBytes) / float64(all))
 	}
@@ -222,5 +242,5 @@ func (m *Mount) Close() (unmountErr, commitErr error) {
 	if tasks.Wait(s.fs.Close(), closePatience) {
 		tasks.Wait(s.fs.Contents.Closed(), closePatience)
 	}
-	return unmountErr, m.client.Close()
+	return unmountErr, m.closeCache()
 }

@@ -101,6 +101,11 @@ func (s Sources) Collect(out chan<- prometheus.Metric) {
 	e.counter("opens", "Opens of regular files.", m.Opens)
 	e.counter("passthrough_opens", "Opens that the kernel then read by itself.", m.PassthroughOpens)
 	e.flag("passthrough", "Whether passthrough is on.", m.Passthrough)
+	if state := m.SourceState; state != nil {
+		e.flag("offline", "Whether the source is away, and what is stored is served.", state.State == "offline")
+		e.flag("source_refused", "Whether the source has turned the mount away.", state.State == "refused")
+		e.counter("outages", "How often the mount has gone offline.", state.Outages)
+	}
 	for reason, count := range m.Misses {
 		e.emit(prometheus.CounterValue, "misses_total", "Misses, by reason.", count, prometheus.Labels{"reason": reason})
 	}

@@ -137,6 +137,10 @@ func (t *text) cache(c Cache) {
 func (t *text) mount(m admin.Status) {
 	t.heading(fmt.Sprintf("mount %s, PID %d", m.Mountpoint, m.PID))
 	t.row("source", m.Source)
+	if s := m.SourceState; s != nil {
+		state := fmt.Sprintf("%s for %v", s.State, time.Since(s.Since).Round(time.Second))
+		t.row("state", strings.TrimSuffix(state+": "+s.Reason, ": "))
+	}
 	if last := m.LastSourceError; last != nil {
 		t.row("last error", fmt.Sprintf("%v ago: %s", time.Since(last.At).Round(time.Second), last.Reason))
 	}
@@ -174,5 +178,10 @@ func (t *text) path(p admin.Total) {
 	t.row("cached", fmt.Sprintf("%s %d%%, %s of %s", bar(p.CachedBytes, p.Bytes), percent, size(p.CachedBytes), size(p.Bytes)))
 	if t.row("whole files", fmt.Sprintf("%d of %d", p.CachedFiles, p.Files)); p.PinnedBytes > 0 {
 		t.row("pinned", size(p.PinnedBytes))
+	}
+	if p.AvailableOffline != nil && *p.AvailableOffline {
+		t.row("offline", "wholly available")
+	} else if p.AvailableOffline != nil {
+		t.row("offline", "not wholly available; the first to be missing is "+p.MissingOffline)
 	}
 }

@@ -78,12 +78,18 @@ func Self() *Child {
 // Waiting reports whether the starter still waits for a report.
 func (c *Child) Waiting() bool { return c != nil && c.pipe != nil }
 
-// Automount sets off any automounts on the way to paths. The automounter's own process
-// group, which systemd runs every mount helper in, sets off none.
-func (c *Child) Automount(paths ...string) {
+// Automount sets off any automounts on the way to path. The automounter's own process
+// group, which systemd runs every mount helper in, sets off none. It waits no longer than ctx lasts.
+func (c *Child) Automount(ctx context.Context, path string) {
 	if group := unix.Getpgrp(); c.Waiting() && unix.Setpgid(0, 0) == nil {
-		for _, path := range paths {
+		done := make(chan struct{})
+		go func() {
+			defer close(done)
 			_, _ = os.Stat(path + "/.") // whoever uses it will meet any error
+		}()
+		select {
+		case <-done:
+		case <-ctx.Done():
 		}
 		_ = unix.Setpgid(0, group) // which the starter keeps in being
 	}

@@ -63,7 +63,7 @@ func (f *File) isSame(ctx context.Context, look *Look) bool {
 	switch {
 	case !f.Resembles(look.Attr):
 		return false
-	case old.Stable() || old.ETag != "":
+	case old.Stable() || old.ETag != "", look.IsStored() && old.SameVersion(look.Attr):
 		return true
 	case !old.SameVersion(look.Attr) && !look.HasOtherNames() && !f.state.unseen() && len(f.host.Paths()) > 1:
 		return false // we have linked the names, and the source cannot say whether they still are

@@ -27,11 +27,14 @@ type Look struct {
 // time opened. The caller still closes the file.
 func Opened(seen source.Observation, file *source.Shared, flags int, opened time.Time) *Look {
 	look := &Look{Observation: seen, Object: file, opens: true, opened: opened}
-	if reads(flags) {
+	if reads(flags) && !look.IsStored() {
 		look.read = file
 	}
 	return look
 }
+
+// IsStored reports whether the look has opened nothing but a file's stored attributes.
+func (look *Look) IsStored() bool { return source.IsStored(look.Object) }
 
 func reads(flags int) bool  { return flags&unix.O_ACCMODE != unix.O_WRONLY }
 func writes(flags int) bool { return flags&unix.O_ACCMODE != unix.O_RDONLY }
@@ -51,6 +54,9 @@ func (look *Look) reader(ctx context.Context) (*source.Shared, error) {
 		file, err := look.Object.Open(ctx, "", unix.O_RDONLY)
 		if err != nil {
 			return nil, err
+		} else if source.IsStored(file) {
+			source.Release(file)
+			return nil, source.ErrAway
 		}
 		look.read, look.own = source.Share(file), true
 	}

@@ -53,6 +53,10 @@ func (f *File) Open(ctx context.Context, look *Look, flags int) (*Use, error) {
 	if !f.observe(ctx, look) {
 		return nil, ErrAnother
 	}
+	// To open the content would discard any of another version, and a mapping could only crash its program.
+	if look.IsStored() && !wasOpen && look.Size > 0 && !f.files.contents.Holds(f.key(), look.Attr) {
+		return nil, source.ErrAway
+	}
 	if err := f.openContent(); err != nil {
 		return nil, err
 	}
@@ -189,15 +193,22 @@ func (f *File) Key() string {
 	return f.key()
 }
 
+// maxKeysTried is how many names of a file are searched for its data.
+const maxKeysTried = 8
+
 func (f *File) key() string {
-	switch paths := f.host.Paths(); {
-	case len(paths) == 0:
+	paths := f.host.Paths()
+	if len(paths) == 0 {
 		return ""
-	case slices.Contains(paths, f.cached):
-		return f.cached
-	default:
-		return paths[0]
+	} else if i := slices.Index(paths, f.cached); i > 0 {
+		paths[0], paths[i] = paths[i], paths[0]
 	}
+	for i := 0; f.open == nil && len(paths) > 1 && i < min(len(paths), maxKeysTried); i++ {
+		if f.files.contents.Holds(paths[i], f.version.Attr) {
+			return paths[i]
+		}
+	}
+	return paths[0]
 }
 
 // Stored returns how many bytes of the file an open would find in the cache, and whether it is pinned.

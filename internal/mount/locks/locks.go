@@ -49,10 +49,7 @@ func (t *Table[H]) As(key Key, via H, open func() (*source.LockOwner, error), wo
 	defer t.mu.Unlock()
 	o := t.owners[key]
 	if o == nil {
-		opened, err := open()
-		if errors.Is(err, source.ErrNoLocks) {
-			opened, err = t.openStandIn()
-		}
+		opened, err := t.openOwner(open)
 		if err != nil {
 			return err
 		}
@@ -66,6 +63,40 @@ func (t *Table[H]) As(key Key, via H, open func() (*source.LockOwner, error), wo
 		o.handles = append(o.handles, via)
 	}
 	return work(o.LockOwner)
+}
+
+// openOwner keeps all owners on one file, though a source has no locks while it is offline.
+func (t *Table[H]) openOwner(open func() (*source.LockOwner, error)) (*source.LockOwner, error) {
+	if t.standIn != nil {
+		return t.openStandIn()
+	}
+	opened, err := open()
+	switch {
+	case !errors.Is(err, source.ErrNoLocks):
+		return opened, err
+	case len(t.owners) > 0:
+		return nil, unix.ENOLCK
+	}
+	return t.openStandIn()
+}
+
+// LeaveStandIn ends the owners on the stand-in if none has a lock, so that the next goes to the source.
+func (t *Table[H]) LeaveStandIn() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.standIn == nil {
+		return
+	}
+	tester, err := t.openStandIn()
+	if err != nil {
+		return
+	}
+	defer tester.Close()
+	if tester.Flock(unix.LOCK_EX) == nil && tester.SetLock(&unix.Flock_t{Type: unix.F_WRLCK}) == nil {
+		for key := range t.owners {
+			t.drop(key)
+		}
+	}
 }
 
 // Holder returns the PID of the owner that has lock, which F_GETLK has shown, or 0 if

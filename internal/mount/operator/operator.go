@@ -29,7 +29,7 @@ type Operator struct {
 	Credentials func(unix.Ucred) *source.Credentials
 }
 
-func marshal[T admin.Status | admin.File | admin.Room](result T) (string, error) {
+func marshal[T admin.Status | admin.File | admin.Room | admin.Missing](result T) (string, error) {
 	line, err := json.Marshal(result)
 	return string(line), err
 }
@@ -79,8 +79,15 @@ func (o Operator) Answer(ctx context.Context, line string) (string, error) {
 		return o.warm(ctx, paths[0], 0, 0)
 	case req.Op == admin.OpWarm && one && req.Off >= 0:
 		return o.warm(ctx, paths[0], req.Off, req.Size)
+	case req.Op == admin.OpSync && o.FS.Offline != nil:
+		return "", errors.Join(o.FS.Offline.Sync(), o.Client.Cache().Sync())
 	case req.Op == admin.OpSync:
 		return "", o.Client.Cache().Sync()
+	case (req.Op == admin.OpKeep || req.Op == admin.OpKeepAbove) && len(paths) == 1 && o.FS.Offline != nil:
+		return "", o.FS.Offline.Keep(ctx, paths[0], req.Op == admin.OpKeepAbove)
+	case req.Op == admin.OpMissing && len(paths) == 1 && o.FS.Offline != nil:
+		first, found := o.FS.MissingOffline(ctx, paths[0])
+		return marshal(admin.Missing{Found: found, Path: []byte(first)})
 	case req.Op == admin.OpPin:
 		return "", o.Client.Volume().Pin(paths...)
 	case req.Op == admin.OpUnpin:
@@ -94,6 +101,9 @@ func (o Operator) Answer(ctx context.Context, line string) (string, error) {
 	return "", fmt.Errorf("no request %q for %d paths: %w", req.Op, len(paths), unix.EOPNOTSUPP)
 }
 
+// harmless are the requests that take nothing from anyone.
+var harmless = []admin.Op{admin.OpQuery, admin.OpWarm, admin.OpSync, admin.OpKeep, admin.OpKeepAbove, admin.OpMissing}
+
 // permit lets another user warm what the source lets that user read, and pin and evict what is that user's own.
 func (o Operator) permit(ctx context.Context, op admin.Op, paths []string) error {
 	top, err := o.FS.Source.Top(ctx)
@@ -101,16 +111,20 @@ func (o Operator) permit(ctx context.Context, op admin.Op, paths []string) error
 		return err
 	}
 	defer source.Release(top)
+	mask := uint32(unix.R_OK)
+	if op == admin.OpKeepAbove {
+		mask = unix.X_OK
+	}
 	for _, path := range paths {
 		attr, err := source.At(ctx, top, path, func(found source.Object) (source.Attr, error) {
-			if err := found.Access(ctx, unix.R_OK); err != nil {
+			if err := found.Access(ctx, mask); err != nil {
 				return source.Attr{}, err
 			}
 			return found.Stat(ctx, source.Recent)
 		})
 		if err != nil {
 			return err
-		} else if !slices.Contains([]admin.Op{admin.OpQuery, admin.OpWarm, admin.OpSync}, op) && int(attr.UID) != source.CallerOf(ctx).Credentials.UID {
+		} else if !slices.Contains(harmless, op) && int(attr.UID) != source.CallerOf(ctx).Credentials.UID {
 			return fmt.Errorf("only root and its owner may %s /%s: %w", op, path, unix.EPERM)
 		}
 	}

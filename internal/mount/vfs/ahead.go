@@ -71,7 +71,7 @@ func (n *Node) recallIfRecent(l link) (claim, bool) {
 	known, _, at := n.fs.tree.Child(l)
 	if known == nil || time.Since(at) >= known.Value.nameTimeout(l)*3/4 {
 		return claim{}, false
-	} else if _, age := known.Value.file.Version(); age >= known.Value.timeouts().Attr {
+	} else if _, age := known.Value.file.Version(); age >= known.Value.timeouts().Attr || n.fs.predatesReturn(max(age, time.Since(at))) {
 		return claim{}, false
 	}
 	return n.fs.tree.ClaimChild(l, known)

@@ -21,15 +21,20 @@ type Attrs struct {
 // lasts reports whether what the source said age ago may still be trusted. What was
 // never said, or has been changed by us since, has the greatest age.
 func (fs *FS) lasts(age, timeout time.Duration) bool {
-	return age < timeout || fs.MetaCache && age < math.MaxInt64
+	return (age < timeout || fs.MetaCache && age < math.MaxInt64) && !fs.predatesReturn(age)
 }
 
 // left returns what remains of timeout for what the source said age ago.
 func (fs *FS) left(age, timeout time.Duration) time.Duration {
-	if fs.MetaCache && fs.lasts(age, timeout) {
+	switch offline := fs.isOffline(); { // first, since the outage may end meanwhile
+	case !fs.lasts(age, timeout):
+		return 0
+	case offline:
+		return min(timeout, outageLease)
+	case fs.MetaCache:
 		return timeout
 	}
-	return max(timeout-age, 0)
+	return timeout - age
 }
 
 func (n *Node) isRecent() bool {

@@ -204,8 +204,12 @@ func (d *Dir) Read(ctx context.Context, offset uint64, limit int, plus bool) (pa
 		}
 		n.noteListing(ctx)
 	}
+	stored := n.fs.mayBeStored(d.listed.At)
+	if stored && n.fs.TrustsListings() {
+		n.noteStoredListing()
+	}
 	// On a metered source, a listing's attributes count as new for as long as it is read without a pause.
-	if n.fs.info.Metered && time.Since(d.readAt) < n.timeouts().Attr && time.Since(d.listedAt) < meteredListingLife {
+	if n.fs.info.Metered && !stored && time.Since(d.readAt) < n.timeouts().Attr && time.Since(d.listedAt) < meteredListingLife {
 		d.listed.At = time.Now()
 		defer func() { d.readAt = time.Now() }()
 	}

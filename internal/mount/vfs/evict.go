@@ -31,6 +31,9 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 	if err := fs.evictContents(ctx, path, top, known); err != nil {
 		return err
 	}
+	if fs.Offline != nil {
+		fs.Offline.Evict(path)
+	}
 	fs.visit(known, func(n *Node) {
 		at := n.at
 		fs.Kernel.DropPages(at.ID(), 0)

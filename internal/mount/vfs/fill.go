@@ -37,6 +37,9 @@ func (n *Node) withPath(ctx context.Context, path string, fn func(*Node) error) 
 
 // fill brings a range of n into the cache. The caller holds no path lock.
 func (n *Node) fill(ctx context.Context, off, size int64, why content.Reason) error {
+	if n.fs.isOffline() { // and to look would discard any data that is newer than the catalog
+		return source.ErrAway
+	}
 	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
 		return err
@@ -105,20 +108,37 @@ func (fs *FS) Warm(ctx context.Context, path string, off, size int64) (result Ca
 			if !n.file.Attr().IsRegular() {
 				return errors.New("it is no regular file")
 			}
-			result = Cached{Excluded: !fs.Contents.Stores(path)}
-			if size > 0 && !result.Excluded {
-				err = n.fill(ctx, off, size, content.Wanted)
-			}
+			result, err = n.warm(ctx, path, off, size)
 			version, _ := n.file.Version()
-			if settles, result.Size = version.Settles, version.Size; err == nil {
-				result.Bytes, result.Pinned, err = n.file.Stored()
-			}
+			settles = version.Settles
 			return err
 		})
 		if !errors.Is(err, errUnsettled) && !errors.Is(err, errUnreachable) {
 			break
 		}
 		tasks.Wait(ctx.Done(), time.Until(settles))
+	}
+	return result, err
+}
+
+func (n *Node) warm(ctx context.Context, path string, off, size int64) (result Cached, err error) {
+	fs := n.fs
+	if fs.Offline != nil {
+		err = n.alignCatalog(ctx, path)
+	}
+	byName := fs.Offline != nil && n.file.Attr().HasOtherNames()
+	switch result.Excluded = !fs.Contents.Stores(path); {
+	case err != nil, size <= 0, result.Excluded:
+	case byName:
+		err = n.fillName(ctx, path, off, size)
+	default:
+		err = n.fill(ctx, off, size, content.Wanted)
+	}
+	attr := n.file.Attr()
+	if result.Size = attr.Size; err == nil && byName {
+		result.Bytes, result.Pinned, err = fs.Contents.Cached(path, attr)
+	} else if err == nil {
+		result.Bytes, result.Pinned, err = n.file.Stored()
 	}
 	return result, err
 }

@@ -28,6 +28,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/listings"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/offline"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/policy"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/prefetch"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
@@ -57,6 +58,7 @@ type Kernel interface {
 // Config says what an FS serves.
 type Config struct {
 	Source   source.Source
+	Offline  *offline.Source // the same, if it is one
 	Contents *content.Files
 	Kernel   Kernel
 	Policy   policy.Policy
@@ -89,15 +91,16 @@ type FS struct {
 	ahead      timedHolds // the nodes that were looked up ahead
 	proven     timedHolds // the files that were opened for a contested look-up
 
-	answers     answers
-	top         topState
-	passthrough passthrough
-	following   atomic.Bool // followFolders runs
-	refetching  sync.Mutex  // lets one file be fetched again at a time
-	unmeasured  sync.Once
-	opens       atomic.Int64
-	lastChange  atomic.Uint64 // the stamp of our last change to anything
-	lastHidden  atomic.Int64  // when we last unlinked a file that the source may have open
+	storedListings storedListings
+	answers        answers
+	top            topState
+	passthrough    passthrough
+	following      atomic.Bool // followFolders runs
+	refetching     sync.Mutex  // lets one file be fetched again at a time
+	unmeasured     sync.Once
+	opens          atomic.Int64
+	lastChange     atomic.Uint64 // the stamp of our last change to anything
+	lastHidden     atomic.Int64  // when we last unlinked a file that the source may have open
 }
 
 const (

@@ -182,6 +182,9 @@ func (h *Handle) Opener() *source.Credentials { return h.opener }
 // Write writes data at off, or with appending at the end of the file.
 func (h *Handle) Write(ctx context.Context, data []byte, off int64, appending bool) (int, error) {
 	n := h.node
+	if n.fs.refusesChanges() {
+		return 0, unix.EROFS
+	}
 	defer n.changed()
 	h.writers.add(ctx)
 	if n.file.Attr().Mode&(unix.S_ISUID|unix.S_ISGID) != 0 { // the source may clear those
@@ -192,6 +195,9 @@ func (h *Handle) Write(ctx context.Context, data []byte, off int64, appending bo
 
 // Allocate is fallocate(2).
 func (h *Handle) Allocate(ctx context.Context, mode uint32, off, length int64) error {
+	if h.node.fs.refusesChanges() {
+		return unix.EROFS
+	}
 	defer h.node.changed()
 	return h.use.Allocate(ctx, mode, off, length)
 }

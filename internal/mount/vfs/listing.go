@@ -53,7 +53,7 @@ func (n *Node) keepListing(list func() ([]source.Entry, error)) ([]source.Entry,
 // that it is as true as those are. age is how long ago it was last known to be true.
 func (n *Node) keptListing() (kept *listings.Listing, dated bool, age time.Duration) {
 	version, folderAge := n.file.Version()
-	if kept = n.fs.listings.Get(n.at.Number()); kept == nil || !kept.Folder.SameVersion(version.Attr) {
+	if kept = n.fs.listings.Get(n.at.Number()); kept == nil || !kept.Folder.SameVersion(version.Attr) || n.fs.predatesReturn(time.Since(kept.At)) {
 		return nil, false, 0
 	}
 	age = time.Since(kept.At)

@@ -14,7 +14,10 @@ import (
 func (h *Handle) AsOwner(ctx context.Context, key locks.Key, work func(*source.LockOwner) error) error {
 	n := h.node
 	ctx = source.As(ctx, h.opener)
-	local := n.fs.info.Local == ""
+	local := n.fs.info.Local == "" || n.fs.isOffline()
+	if !local {
+		h.open.locks.LeaveStandIn()
+	}
 	if !local && n.file.NeedsConnect() {
 		if err := n.connect(ctx); err != nil {
 			return err

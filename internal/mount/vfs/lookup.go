@@ -30,6 +30,7 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 	caller, _ := callerOf(ctx)
 	defer fs.tree.LookedUp(l, caller.Walker)
 	var proven bool
+	began := time.Now()
 	for try := 1; e.Node == nil && err == nil; try++ {
 		e, proven, err = n.lookupOnce(ctx, l, !fs.tree.EndLease(l, caller.Walker) || try == proofTries)
 	}
@@ -44,7 +45,10 @@ func (n *Node) Lookup(ctx context.Context, name string) (e Entry, err error) {
 	case errors.Is(err, errStaleName):
 		fs.tree.PrepareLookupRetry(l, caller.Walker)
 	case errors.Is(err, unix.ENOENT) && !fs.Guard.Source:
-		if e.Lease = fs.timeoutsAt(l).Negative; e.Lease > 0 {
+		if e.Lease = fs.timeoutsAt(l).Negative; fs.mayBeStored(began) {
+			e.Lease = min(e.Lease, outageLease)
+		}
+		if e.Lease > 0 {
 			err = nil
 		}
 	}
@@ -248,7 +252,7 @@ func (n *Node) lookupRemembered(ctx context.Context, l link, path string) (c cla
 			return err
 		})
 		// A file with several names can change through another.
-		return a, a.Err == nil && !a.Attr.HasOtherNames() || errors.Is(a.Err, unix.ENOENT)
+		return a, !fs.mayBeStored(seen.At) && (a.Err == nil && !a.Attr.HasOtherNames() || errors.Is(a.Err, unix.ENOENT))
 	})
 	if seen.Attr = answer.Attr; answer.Err != nil {
 		return c, true, answer.Err

@@ -13,7 +13,7 @@ import (
 
 // inFolder calls fn with the folder n at the source, for a change to its names.
 func (n *Node) inFolder(ctx context.Context, fn func(dir source.Object) error) error {
-	if n.fs.ReadOnly {
+	if n.fs.refusesChanges() {
 		return unix.EROFS
 	}
 	if err := n.guardPath(ctx, !n.fs.trusting()); err != nil {

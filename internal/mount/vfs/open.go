@@ -27,7 +27,7 @@ func accessOf(flags int) uint32 {
 // Open opens a regular file.
 func (n *Node) Open(ctx context.Context, flags int) (*Handle, error) {
 	changes := writes(flags) || flags&unix.O_TRUNC != 0
-	if changes && n.fs.ReadOnly {
+	if changes && n.fs.refusesChanges() {
 		return nil, unix.EROFS
 	} else if !changes {
 		n.noteOpen()
@@ -83,7 +83,7 @@ func (n *Node) openHandle(ctx context.Context, flags int) (*Handle, error) {
 func (n *Node) newHandle(ctx context.Context, flags int) (h *Handle, err error) {
 	var use *coherence.Use
 	var release func()
-	if n.fs.trusting() && !writes(flags) && n.allows(ctx, unix.R_OK) {
+	if n.fs.trusting() && !n.fs.isOffline() && !writes(flags) && n.allows(ctx, unix.R_OK) {
 		if use, err = n.file.OpenCached(ctx, func() (*coherence.Use, error) { return n.openAtSource(ctx, flags) }); err == nil {
 			release = n.holdIfFree(ctx)
 		}
@@ -188,7 +188,9 @@ func (n *Node) share(ctx context.Context, flags int) (*coherence.Use, error) {
 // connecting returns the visit that gives n's readers a descriptor.
 func (n *Node) connecting(ctx context.Context) visit {
 	return n.opening(ctx, unix.O_RDONLY, func(look *coherence.Look) error {
-		if !n.file.Connect(ctx, look) {
+		if look.IsStored() {
+			return source.ErrAway
+		} else if !n.file.Connect(ctx, look) {
 			return coherence.ErrAnother
 		}
 		return nil

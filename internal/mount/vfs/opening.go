@@ -79,7 +79,7 @@ func (fs *FS) openAt(ctx context.Context, base source.Object, path string, flags
 		if err == nil && (!seen.ByName() || seen.SameVersion(expected) || try == staleTries) {
 			return coherence.Opened(seen, source.Share(file), flags, seen.At), nil
 		}
-		if source.Release(file); err != nil && (!errors.Is(err, unix.ESTALE) || try == staleTries) {
+		if source.Release(file); err != nil && (!errors.Is(err, unix.ESTALE) && !errors.Is(err, unix.ENOTCONN) || try == staleTries) {
 			return nil, err
 		}
 		expected = seen.Attr

@@ -12,7 +12,7 @@ import (
 
 // SetAttr changes n's attributes. h is the handle of an ftruncate, or nil.
 func (n *Node) SetAttr(ctx context.Context, h *Handle, change source.Change) (Attrs, error) {
-	if n.fs.ReadOnly {
+	if n.fs.refusesChanges() {
 		return Attrs{}, unix.EROFS
 	}
 	size := change.Size
@@ -69,7 +69,7 @@ func (n *Node) truncate(ctx context.Context, h *Handle, size int64) error {
 
 // alter makes a change that leaves n's content and names alone.
 func (n *Node) alter(ctx context.Context, setsMtime bool, change func(source.Object) error) error {
-	if n.fs.ReadOnly {
+	if n.fs.refusesChanges() {
 		return unix.EROFS
 	}
 	defer n.changed()
