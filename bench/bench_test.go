@@ -6,6 +6,7 @@ package bench
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -140,4 +141,30 @@ func TestRestartOnAMillionObjects(t *testing.T) {
 	slices.Sort(times[1])
 	publish(t, "restart", fmt.Sprintf("From the start of the process to the end of the first read: %.0f ms on a cache of one object, %.0f ms on one of a million.",
 		times[0][2], times[1][2])+memoryLine())
+}
+
+func TestStartOffline(t *testing.T) {
+	tk.NeedRoot(t)
+	const folders = 10 * inFolders
+	store, cache := newStore(t, mib, folders), t.TempDir()
+	s, flags := source{ours: []string{store}}, []string{"--offline"}
+	mount := mountOurs(t, s, flags, cache)
+	tk.Run(t, tk.StaticBinary(t), "pin", mount.Dir)
+	mount.Stop()
+	tk.Check(t, os.Rename(store, store+".away"))
+	var starts []time.Duration
+	for range 5 {
+		dropPages(t)
+		began := time.Now()
+		mount = mountOurs(t, s, flags, cache)
+		tk.Check(t, readSmall(mount.Dir, folders*perFolder-1, checkBytes))
+		starts = append(starts, time.Since(began))
+		mount.Stop()
+	}
+	slices.Sort(starts)
+	mount = mountOurs(t, s, flags, cache)
+	files, took := run(t, smallFiles(folders, 1, checkBytes), mount.Dir, time.Hour)
+	peakMemory = mount.PeakMemory()
+	publish(t, "offline", fmt.Sprintf("With a pinned tree of 100,000 files, no source and nothing in memory, the first read ends %d ms after the start of the process.\n"+
+		"One thread then reads %s files a second.", starts[2].Milliseconds(), figure(files/took.Seconds()))+memoryLine())
 }

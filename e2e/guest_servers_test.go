@@ -267,3 +267,21 @@ func TestGuestSMBOpensUnderALeaseAskNothing(t *testing.T) {
 	tk.WriteFile(t, smbClient(t, store, "closetimeo=0")+"/f", []byte("changed"))
 	m.Reads("f", "changed")
 }
+
+func TestGuestOfflineOverNFS(t *testing.T) {
+	t.Run("hung", func(t *testing.T) {
+		store, link := exported(t, "nfs"), linkTo(t, 2049)
+		travel(t, newTraveller(t, store, nfsClient(t, store, fmt.Sprintf("vers=4.2,port=%d,lookupcache=none", link.Port)), link.SetCut))
+	})
+	t.Run("unmounted", func(t *testing.T) {
+		store := exported(t, "nfs")
+		dir := nfsClient(t, store, "vers=3")
+		travel(t, newTraveller(t, store, dir, func(away bool) {
+			if away {
+				tk.Run(t, "umount", "-l", dir)
+			} else {
+				tk.Run(t, "mount", "-t", "nfs", "-o", "nosharecache,vers=3", "127.0.0.1:"+store, dir)
+			}
+		}))
+	})
+}

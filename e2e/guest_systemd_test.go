@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -75,10 +76,14 @@ func TestGuestRecipes(t *testing.T) {
 		tk.Contains(t, asAlice(t, recipe(t, "recipes.md", "A training set on NFS", 0)+"cachefilesd-go status data; cachefilesd-go unmount data"), "100%", "pinned")
 	})
 	t.Run("laptop", func(t *testing.T) {
-		tk.Shell(t, "/", "useradd -m -p x me; install -d -o me home/me/{projects,.ssh}; echo hello >home/me/projects/f; systemctl start ssh")
+		tk.Shell(t, "/", "useradd -m -p x me; install -d -o me home/me/{projects/thesis,.ssh}; chown me home/me/projects; echo hello >home/me/projects/thesis/f; systemctl start ssh")
 		asAlice(t, `mkdir .ssh; ssh-keygen -q -t ed25519 -N '' -f .ssh/id_ed25519; printf 'Host example.com\nHostName 127.0.0.1\nStrictHostKeyChecking no\n' >.ssh/config`)
 		tk.Shell(t, "/home", "install -o me alice/.ssh/id_ed25519.pub me/.ssh/authorized_keys")
-		tk.Contains(t, asAlice(t, recipe(t, "recipes.md", "sshfs on a laptop", 0)+"cat projects/f; stat -c %U projects; cachefilesd-go unmount projects"), "hello\nalice\n")
+		steps, read := recipe(t, "recipes.md", "A laptop", 0), "cat projects/thesis/f; stat -c %U projects; cachefilesd-go status; cachefilesd-go unmount projects"
+		tk.Contains(t, asAlice(t, steps+read), "offline      wholly available", "hello\nalice\n", "online for")
+		tk.Shell(t, "/", "systemctl stop ssh")
+		mount, _, _ := strings.Cut(steps, "\n")
+		tk.Contains(t, asAlice(t, mount+"; "+read), "hello\nalice\n", "offline for")
 	})
 	t.Run("cluster", func(t *testing.T) {
 		tk.WriteFile(t, nfsAt(t, "/mnt/nfs/home", "vers=4.2")+"/f", []byte("home\n"))
@@ -100,6 +105,22 @@ func TestGuestRecipes(t *testing.T) {
 			cat mnt/fsc/f >/dev/null; cachefilesd-go status | tee /tmp/status; grep "PID $(systemctl show -P MainPID cachefilesd-go)" /tmp/status`),
 			"kernel cache /var/cache/fscache", "active, with")
 	})
+}
+
+func TestGuestOfflineAtBoot(t *testing.T) {
+	install(t)
+	store := exported(t, "nfs")
+	tk.WriteFile(t, store+"/f", []byte("pinned\n"))
+	boot := func(port int) {
+		tk.WriteFile(t, "/etc/fstab", fmt.Appendf(nil, "127.0.0.1:%s /mnt/nfs/models nfs vers=4.2,port=%d,retry=0,noauto,x-systemd.automount 0 0\n%s",
+			store, port, strings.Replace(recipe(t, "offline.md", "Starting offline", 0), "offline,", "offline,offline_after=60,", 1)))
+		tk.Shell(t, "/", "systemctl daemon-reload; systemctl start mnt-nfs-models.automount; systemctl start models.mount")
+	}
+	const shutDown = "; for unit in models.mount mnt-nfs-models.automount mnt-nfs-models.mount; do systemctl stop $unit; done"
+	boot(2049)
+	tk.Shell(t, "/", "cachefilesd-go pin /models"+shutDown)
+	boot(1)
+	tk.Contains(t, tk.Shell(t, "/", "cat models/f; cachefilesd-go status"+shutDown), "pinned\n", "offline for")
 }
 
 func TestGuestAutomount(t *testing.T) {

@@ -231,14 +231,15 @@ func (h *harness) recover() error {
 	return nil
 }
 
+// crashes returns, in a random order, whether each is a power cut.
+func crashes(r *rand.Rand, kills, cuts int) []bool {
+	all := append(make([]bool, kills), slices.Repeat([]bool{true}, cuts)...)
+	r.Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
+	return all
+}
+
 func (h *harness) run(kills, cuts int) error {
-	for kills+cuts > 0 {
-		cut := h.random.IntN(kills+cuts) < cuts
-		if cut {
-			cuts--
-		} else {
-			kills--
-		}
+	for _, cut := range crashes(h.random, kills, cuts) {
 		if err := h.recover(); err != nil {
 			return err
 		}
@@ -270,8 +271,9 @@ func TestSoak(t *testing.T) {
 func TestSoakCanFail(t *testing.T) {
 	tk.Slow(t)
 	for name, edits := range map[string][]string{
-		"no sync before commit": {"commit.go", "d.file.SyncData()", "nil", "d.file.Sync()", "error(nil)", "d.file.StartSync()", ""},
-		"no record check":       {"load.go", "err = b.distrustHoles()", "for i := range granulesIn(h.size) { b.granules.set(i, granule{status: good}) }"},
+		"no sync before commit":     {"commit.go", "d.file.SyncData()", "nil", "d.file.Sync()", "error(nil)", "d.file.StartSync()", ""},
+		"no listing until the next": {"whole.go", "	if err := v.Delete(key, false)", "	v.Invalidate(key)\n	if err := v.Delete(key, true)"},
+		"no record check":           {"load.go", "err = b.distrustHoles()", "for i := range granulesIn(h.size) { b.granules.set(i, granule{status: good}) }"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
@@ -286,7 +288,11 @@ func TestSoakCanFail(t *testing.T) {
 			tk.Check(t, err)
 			tk.WriteFile(t, dir+"/overlay", overlay)
 			tk.Run(t, "env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-overlay", dir+"/overlay", "-o", dir+"/mutant", "../../cmd/cachefilesd-go")
-			err = newHarness(t, dir+"/mutant", "ext4").run(0, 60)
+			if edits[0] == "whole.go" {
+				err = newListingHarness(t, dir+"/mutant", "ext4").run(60, 0)
+			} else {
+				err = newHarness(t, dir+"/mutant", "ext4").run(0, 60)
+			}
 			if err == nil {
 				t.Fatal("the harness noticed nothing")
 			}

@@ -20,9 +20,10 @@ type Link struct {
 	// Down counts the bytes that the server has sent.
 	Down atomic.Int64
 
-	mu    sync.Mutex
-	cut   bool
-	conns []net.Conn
+	mu      sync.Mutex
+	cut     bool
+	silence *atomic.Bool // once set, the connections that share it carry nothing more
+	conns   []net.Conn
 }
 
 // NewLink listens until the test ends. Each connection goes to what dial
@@ -32,7 +33,7 @@ func NewLink(t testing.TB, roundTrip time.Duration, dial func() (net.Conn, error
 	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	Check(t, err)
 	address, _ := listener.Addr().(*net.TCPAddr)
-	l := &Link{Port: address.Port}
+	l := &Link{Port: address.Port, silence: new(atomic.Bool)}
 	t.Cleanup(func() {
 		_ = listener.Close()
 		l.SetCut(true)
@@ -52,8 +53,8 @@ func NewLink(t testing.TB, roundTrip time.Duration, dial func() (net.Conn, error
 				_ = client.Close()
 			} else {
 				l.conns = append(l.conns, client, server)
-				go relay(server, client, 0, new(atomic.Int64))
-				go relay(client, server, roundTrip, &l.Down)
+				go relay(server, client, 0, new(atomic.Int64), l.silence)
+				go relay(client, server, roundTrip, &l.Down, l.silence)
 			}
 			l.mu.Unlock()
 		}
@@ -71,9 +72,18 @@ func (l *Link) SetCut(cut bool) {
 	l.cut, l.conns = cut, nil
 }
 
+// SetSilent has all connections swallow what is sent, for good, as after a change of network. Those that are made once it has ended work.
+func (l *Link) SetSilent(silent bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.silence.Store(true); !silent {
+		l.silence = new(atomic.Bool)
+	}
+}
+
 var packets = sync.Pool{New: func() any { return new([64 << 10]byte) }}
 
-func relay(to, from net.Conn, delay time.Duration, count *atomic.Int64) {
+func relay(to, from net.Conn, delay time.Duration, count *atomic.Int64, silence *atomic.Bool) {
 	type packet struct {
 		buf  *[64 << 10]byte
 		size int
@@ -87,6 +97,8 @@ func relay(to, from net.Conn, delay time.Duration, count *atomic.Int64) {
 			n, err := from.Read(buf[:])
 			if err != nil {
 				return
+			} else if silence.Load() {
+				continue
 			}
 			count.Add(int64(n))
 			wire <- packet{buf, n, time.Now().Add(delay)}
