@@ -87,13 +87,14 @@ func (s *Source) keepRecord(ctx context.Context, o source.Object, path string, r
 			return r, err
 		}
 	}
-	if r.Attr == nil {
+	switch {
+	case r.Attr == nil:
 		return r, source.Fail(source.ErrAway, "it has changed meanwhile, or the cache is out of service")
-	} else if r.Type == unix.S_IFLNK {
+	case r.Type == unix.S_IFLNK:
 		if _, err = o.Readlink(ctx); err != nil {
 			return r, err
 		}
-	} else if r.Type == unix.S_IFREG && s.allow(ctx, r, unix.R_OK) != nil { // the catalog notes either answer
+	case r.Type == unix.S_IFREG && s.allow(ctx, r, unix.R_OK) != nil: // the catalog notes either answer
 		if file, err := o.Open(ctx, "", unix.O_RDONLY); err == nil {
 			source.Release(file)
 		}
