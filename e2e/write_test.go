@@ -156,8 +156,9 @@ func TestRealPrograms(t *testing.T) {
 		"tar":   `tar c -C $SRC encoding/json | tar x; diff -r $SRC/encoding/json encoding/json`,
 		"rsync": `rsync -a $SRC/text/ text; diff -r $SRC/text text; test -z "$(rsync -ai --modify-window=1 $SRC/text/ text | grep '^>')"`,
 		"sqlite3": `for journal in delete wal; do sqlite3 $journal "pragma journal_mode=$journal; create table t(n)"
-			for w in 1 2; do (for i in $(seq 10); do sqlite3 -cmd '.timeout 60000' $journal 'insert into t values (randomblob(9000))'; done) & done
-			wait -n; wait -n; test "$(sqlite3 -readonly $journal 'pragma integrity_check; select count(*) from t' | xargs)" = 'ok 20'; done`,
+			insert() { for i in $(seq 10); do sqlite3 -cmd '.timeout 60000' $journal 'insert into t values (randomblob(9000))'; done; }
+			insert & first=$!; insert; wait $first
+			diff <(echo ok 20) <(sqlite3 -readonly $journal 'pragma integrity_check; select count(*) from t' | xargs); done`,
 		"fio": `for how in --ioengine=psync --ioengine=mmap --direct=1; do
 			fio --name=v --size=4M --bsrange=4k-300k --rw=randwrite --verify=crc32c --verify_fatal=1 --fallocate=none $how; done`,
 	}

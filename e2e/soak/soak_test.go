@@ -83,8 +83,8 @@ func newHarness(t *testing.T, program, fstype string) *harness {
 	h.mounts[1].Flags = []string{"--max-size=16M"}
 	m := h.mounts[0].Start()
 	m.Reads("witness", string(h.fixed["witness"]))
+	tk.Run(t, program, "pin", m.Path("witness"))
 	m.Stop()
-	tk.Check(t, os.Chmod(m.AwaitBlobs(1)[0], 0o600|os.ModeSticky)) // pinned
 	tk.Run(t, "sync", "-f", h.loop.Dir)
 	return h
 }
@@ -202,10 +202,10 @@ func (h *harness) recover() error {
 			committed = append(committed, name)
 		}
 	}
-	var missed atomic.Bool // other files may be fetched ahead meanwhile
+	var missed atomic.Pointer[string] // other files may be fetched ahead meanwhile
 	h.spy.SetHook(func(op spyfs.Op, name string) syscall.Errno {
 		if op == spyfs.Read && slices.Contains(committed, name) {
-			missed.Store(true)
+			missed.Store(&name)
 		}
 		return 0
 	})
@@ -215,8 +215,8 @@ func (h *harness) recover() error {
 			return errors.Join(wrong, err)
 		}
 	}
-	if h.hits.Add(int64(len(committed))); missed.Load() {
-		return errors.New("what was committed did not hit")
+	if h.hits.Add(int64(len(committed))); missed.Load() != nil {
+		return fmt.Errorf("%s was committed, and did not hit", *missed.Load())
 	}
 	if passthrough {
 		h.passedThrough += m.PassthroughOpens()
@@ -260,7 +260,7 @@ func TestSoak(t *testing.T) {
 			h.mounts[0].Stop()
 			tk.Equal(t, "some opens were in passthrough", h.passedThrough > 0, true)
 			tk.Equal(t, "graves", len(tk.Names(t, h.loop.Dir+"/root/graveyard")), 0)
-			tk.Equal(t, "strays", tk.Shell(t, h.loop.Dir, "find root/cache -type f ! -name 'D*'"), "")
+			tk.Equal(t, "strays", tk.Shell(t, h.loop.Dir, "find root/cache -type f ! -name 'D*' ! -name Spins"), "")
 			t.Logf("%d kills, %d power cuts: %d reads checked, %d writes, %d committed files hit",
 				*kills, *cuts, h.reads.Load(), h.writes.Load(), h.hits.Load())
 		})

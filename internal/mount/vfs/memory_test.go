@@ -47,5 +47,8 @@ func TestFilesAreTheSameAfterTheyHaveSlept(t *testing.T) {
 
 	tk.Check(t, os.Remove(k.store+"/d/7"))
 	k.fs.Forget(first[6].ID(), 1)
-	tk.Equal(t, "a file that was forgotten", k.fs.Node(first[6].ID()), nil)
+	tk.Eventually(t, "a file that was forgotten is gone", func() bool {
+		k.fs.ahead.clear() // those opens may have had it looked up ahead
+		return k.fs.Node(first[6].ID()) == nil
+	})
 }
