@@ -5,8 +5,10 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/posixtest"
 	"golang.org/x/sys/unix"
@@ -104,6 +106,33 @@ func TestSourceErrorsReachTheWriter(t *testing.T) {
 		s.SetHook(nil)
 		s.fetches(4, func() { m.Reads(name, "kept") })
 	}
+}
+
+// The kernel drops a file's pages when it learns of a new mtime, even one whose write is still on its way.
+func TestReadThatCrossesAWrite(t *testing.T) {
+	s := newServer(t, spyfs.Options{})
+	page := os.Getpagesize()
+	old, written := s.put("f", 2*page), strings.Repeat("n", page)
+	m := tk.NewMount(t, s.Dir, "--attr-timeout", "1h")
+	m.Reads("f", old)
+	writer, reader := tk.Open(t, m.Path("f"), os.O_WRONLY), tk.Open(t, m.Path("f"), os.O_RDONLY)
+	writeAt(t, writer, page, written)
+	first, err := os.Stat(s.root + "/f")
+	tk.Check(t, err)
+	var crossing atomic.Pointer[string]
+	s.SetHook(func(op spyfs.Op, _ string) syscall.Errno {
+		switch {
+		case op != spyfs.GetAttr:
+		case crossing.Load() == nil: // the stat before the second write
+			crossing.Store(new(readAt(t, reader, 0, page)))
+		case os.Chtimes(s.root+"/f", time.Time{}, first.ModTime()) != nil: // both fall in one tick of the clock
+			return unix.EIO
+		}
+		return 0
+	})
+	writeAt(t, writer, 0, written)
+	tk.Equal(t, "the read beside the write gets the old page", *crossing.Load() == old[:page], true)
+	tk.Equal(t, "the read after it gets the new one", readAt(t, reader, 0, page) == written, true)
 }
 
 func TestReadOnly(t *testing.T) {

@@ -113,6 +113,9 @@ func (s *server) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	status := s.change(req, in.Fh, func(ctx context.Context, h *vfs.Handle) (err error) {
 		defer own.Release()
 		if n, err = h.Write(ctx, own.Bytes, off, appending); n > 0 && !paged {
+			if !h.Direct && !req.unsignalled { // or else it has passed the pages by
+				h.Wrote(req.caller.Pid, off, n)
+			}
 			return nil // a short count; the caller writes the rest, and hears the error then
 		}
 		return err

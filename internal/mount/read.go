@@ -31,6 +31,7 @@ func (s *server) Read(cancel <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 			return nil, status
 		}
 	}
+	h.Reading(in.Pid, off, len(buf))
 	result, status := s.read(req, h, buf, off)
 	if status.Ok() && result.Size() < len(buf) {
 		h.EndedAt(off + int64(result.Size()))

@@ -51,7 +51,7 @@ func (n *Node) tell(timeout time.Duration) Attrs {
 // RecentAttrs is Attrs if that needs no request, and reports whether it does. It does not block.
 func (n *Node) RecentAttrs() (Attrs, bool) {
 	// Before the kernel refuses a call by a folder's mode, it asks again.
-	if !n.isRecent() || n.fs.Guard.Kernel && n.at.IsFolder() && !n.fs.trusting() {
+	if !n.isRecent() || n.isDropping() || n.fs.Guard.Kernel && n.at.IsFolder() && !n.fs.trusting() {
 		return Attrs{}, false
 	}
 	return n.tell(n.timeouts().Attr), true
@@ -60,9 +60,11 @@ func (n *Node) RecentAttrs() (Attrs, bool) {
 // Attrs asks the source for n's attributes.
 func (n *Node) Attrs(ctx context.Context) (Attrs, error) {
 	var err error
-	if n.isRoot() {
+	switch {
+	case n.isRoot():
 		n.refreshTop(ctx)
-	} else if !n.renew(ctx) {
+	case n.file.Attr().IsRegular() && n.isRecent(): // only a drop of its pages was in the way
+	case !n.renew(ctx):
 		err = n.refresh(ctx)
 	}
 	switch {

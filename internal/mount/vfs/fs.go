@@ -43,6 +43,8 @@ type Kernel interface {
 	DropAttrs(node uint64)
 	// DropPages is DropAttrs, and drops the pages from off on. It waits for reads under way.
 	DropPages(node uint64, off int64)
+	// DropRange is DropPages for so many bytes, or for all if that is 0.
+	DropRange(node uint64, off, size int64)
 	// Measure has the kernel take the attributes that [Node.TemporaryEntry] gives, and returns the size
 	// that it has then. It waits for reads under way, and for changes in the top folder.
 	Measure(node uint64) (size int64, _ error)

@@ -79,6 +79,8 @@ func (k *kernel) DropPages(node uint64, _ int64) {
 	k.with(node, func(i *inode) { i.pages = nil })
 }
 
+func (k *kernel) DropRange(node uint64, off, _ int64) { k.DropPages(node, off) }
+
 func (k *kernel) Measure(node uint64) (size int64, _ error) {
 	e := k.fs.Node(node).TemporaryEntry()
 	defer k.fs.Forget(node, 1)

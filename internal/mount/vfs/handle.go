@@ -18,7 +18,8 @@ import (
 
 // An openNode is what a node has while it is open.
 type openNode struct {
-	locks locks.Table[*Handle]
+	locks     locks.Table[*Handle]
+	crossings crossings
 
 	// Guarded by Node.mu.
 	handles []*Handle
@@ -96,6 +97,9 @@ func (n *Node) withOpen(change func(*openNode)) {
 func (n *Node) attach(ctx context.Context, use *coherence.Use, release func()) *Handle {
 	h := &Handle{node: n, use: use, opener: source.CallerOf(ctx).Credentials, release: release}
 	n.withOpen(func(open *openNode) { h.open, open.handles = open, append(open.handles, h) })
+	if use.Writes() {
+		h.open.crossings.writers.Add(1)
+	}
 	return h
 }
 
@@ -105,6 +109,7 @@ func (h *Handle) start(ctx context.Context, known bool) {
 	n, fs := h.node, h.node.fs
 	fs.opens.Add(1)
 	if h.catchup = n.file.Catchup(); known {
+		n.awaitDrop()
 		h.catchup = n.catchUp(false)
 	}
 	h.NoFlush = !h.use.Writes() && !h.open.locks.InUse()
@@ -259,7 +264,9 @@ func (h *Handle) Close() {
 }
 
 func (h *Handle) detach() {
-	h.inUse.Do(h.opened)
+	if h.inUse.Do(h.opened); h.use.Writes() {
+		h.open.crossings.writers.Add(-1)
+	}
 	h.node.fetchAgainIfPostdated(h.Content().TakeEarly())
 	h.node.withOpen(func(open *openNode) {
 		open.handles = slices.DeleteFunc(open.handles, func(other *Handle) bool { return other == h })

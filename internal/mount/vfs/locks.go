@@ -56,6 +56,7 @@ func (h *Handle) Locked(ctx context.Context) error {
 		return unix.ESTALE
 	}
 	n.file.DropIfRacy()
+	n.awaitDrop()
 	n.catchUp(true) // a lock request holds no page and no inode lock
 	return nil
 }

@@ -34,7 +34,7 @@ type Node struct {
 
 	mu       sync.Mutex
 	open     *openNode     // nil unless the kernel has handles on it
-	dropping chan struct{} // closed when the last drop of its pages has ended; nil before any
+	dropping chan struct{} // closed when all drops of its pages so far have ended; nil before any
 }
 
 func (fs *FS) newNode(seen source.Observation) *Node {
@@ -90,18 +90,32 @@ func (n *Node) Unsure() {
 }
 
 // dropPagesSoon does not block.
-func (n *Node) dropPagesSoon(off int64) {
+func (n *Node) dropPagesSoon(off int64) { n.dropRangeSoon(off, 0) }
+
+func (n *Node) dropRangeSoon(off, size int64) {
 	done := make(chan struct{})
 	n.mu.Lock()
+	earlier := n.dropping
 	n.dropping = done
 	n.mu.Unlock()
-	n.fs.soon(func() { n.fs.Kernel.DropPages(n.ID(), off) }, func() { close(done) })
+	n.fs.soon(func() { n.fs.Kernel.DropRange(n.ID(), off, size) }, func() {
+		if earlier != nil {
+			<-earlier
+		}
+		close(done)
+	})
+}
+
+func (n *Node) isDropping() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.dropping != nil && !tasks.Closed(n.dropping)
 }
 
 // dropPatience bounds the wait for a drop of pages, which a hung read may hold up.
 const dropPatience = time.Second
 
-// awaitDrop keeps the kernel from learning a new size while it has the old pages.
+// awaitDrop keeps the kernel from learning a new size, or going on to read, while it has the old pages.
 func (n *Node) awaitDrop() {
 	n.mu.Lock()
 	dropping := n.dropping
