@@ -98,7 +98,8 @@ func TestGuestRecipes(t *testing.T) {
 		tk.Contains(t, scrape(t, "127.0.0.1:9464"), "cachefilesd_keeper 1")
 	})
 	t.Run("replacing cachefilesd", func(t *testing.T) { // while our daemon runs, as the last recipe has left it
-		tk.Shell(t, "/", "echo RUN=yes >>etc/default/cachefilesd; systemctl restart cachefilesd; pgrep -x cachefilesd")
+		// Without a pause, Debian's script may look for the stock daemon before that has written its PID.
+		tk.Shell(t, "/", "printf 'RUN=yes\\nSTARTTIME=5\\n' >>etc/default/cachefilesd; systemctl restart cachefilesd; pgrep -x cachefilesd")
 		put(t, nfsAt(t, "/mnt/fsc", "vers=3,fsc")+"/f", 1<<20)
 		tk.Shell(t, "/", recipe(t, "recipes.md", "Replacing cachefilesd", 0))
 		tk.Contains(t, tk.Shell(t, "/", `if pgrep -x cachefilesd || systemctl is-enabled cachefilesd; then exit 1; fi; systemctl is-enabled cachefilesd-go
