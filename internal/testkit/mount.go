@@ -77,24 +77,42 @@ func (m *Mount) Lists(name string, names ...string) {
 	Equal(m.T, "entries of "+name, strings.Join(Names(m.T, m.Path(name)), " "), strings.Join(names, " "))
 }
 
-// PassthroughOpens returns how many opens the kernel has gone on to read by itself.
-func (m *Mount) PassthroughOpens() int64 {
+// A mountStatus is some of what "status --json" says of a mount.
+type mountStatus struct {
+	PID              int
+	PassthroughOpens int64 `json:"passthrough_opens"`
+	Cluster          ClusterStatus
+}
+
+// A ClusterStatus is the same for a member of a cluster.
+type ClusterStatus struct {
+	InTouch  bool `json:"in_touch"`
+	Members  []struct{}
+	Held     int64 `json:"delegations"`
+	Recalled int64 `json:"delegations_recalled"`
+	Recalls  int64 `json:"recalls_sent"`
+	Expelled int64 `json:"members_expelled"`
+	Failed   int64 `json:"writer_failures"`
+}
+
+func (m *Mount) status() mountStatus {
 	m.T.Helper()
-	var report struct {
-		Mounts []struct {
-			PID   int
-			Opens int64 `json:"passthrough_opens"`
-		}
-	}
+	var report struct{ Mounts []mountStatus }
 	Check(m.T, json.Unmarshal([]byte(MustCLI(m.T, "status", "--json", "--cache-dir", m.CacheDir)), &report))
 	for _, mount := range report.Mounts {
 		if mount.PID == m.PID() {
-			return mount.Opens
+			return mount
 		}
 	}
 	m.T.Fatal("status does not list the mount")
-	return 0
+	return mountStatus{}
 }
+
+// PassthroughOpens returns how many opens the kernel has gone on to read by itself.
+func (m *Mount) PassthroughOpens() int64 { return m.status().PassthroughOpens }
+
+// Cluster returns how the mount stands as a member.
+func (m *Mount) Cluster() ClusterStatus { return m.status().Cluster }
 
 // AwaitBlobs waits until the cache has committed count blobs.
 func (m *Mount) AwaitBlobs(count int) []string {

@@ -200,3 +200,12 @@ func (p *Process) Calls() int64 {
 	Check(p.t, err)
 	return reads + writes
 }
+
+// CPUTime returns how long the process has run for.
+func (p *Process) CPUTime() time.Duration {
+	p.t.Helper()
+	const cpuClockOfProcess = 2 // see clock_getcpuclockid(3)
+	var used unix.Timespec
+	Check(p.t, unix.ClockGettime(int32(^p.PID()<<3|cpuClockOfProcess), &used))
+	return time.Duration(used.Nano())
+}
