@@ -26,6 +26,7 @@ type mountFlags struct {
 	source                     sourceFlags
 	consistency                consistencyFlags
 	offline                    offlineFlags
+	cluster                    clusterFlags
 	maxSize, maxMemory         units.Size
 	include, exclude, options  []string
 	metricsAddr                string
@@ -84,6 +85,7 @@ func (f *mountFlags) add(flags *pflag.FlagSet) {
 	flags.BoolVar(&f.mount.Cache.VerifyReads, "verify-reads", false, "check every hit against its hash; turns passthrough off")
 	flags.BoolVar(&f.passthrough, "passthrough", false, "let the kernel read whole cached files by itself; their readers then miss changes (default true for S3 only)")
 	f.source.add(flags)
+	f.cluster.add(flags)
 	flags.StringVar(&f.metricsAddr, "metrics-addr", "", "serve Prometheus metrics on `HOST:PORT`")
 	flags.StringArrayVarP(&f.options, "options", "o", nil, "flags as fstab has them, such as ro,max_size=10G")
 	flags.BoolVar(&f.debug, "debug", false, "log more")
@@ -127,8 +129,11 @@ func (f *mountFlags) resolve(flags *pflag.FlagSet, target string) (err error) {
 	if f.mount.Offline, err = f.offline.options(flags); err != nil {
 		return err
 	}
-	f.mount.Policy, err = f.consistency.policy(flags)
+	if f.mount.Policy, err = f.consistency.policy(flags); err != nil {
+		return err
+	}
 	f.source.closeToOpen, f.source.mayGoOffline = f.mount.Policy.CloseToOpen && !f.mount.MetaCache, f.offline.allowed
+	f.mount.Cluster, err = f.cluster.config(flags, f.source.closeToOpen)
 	return err
 }
 

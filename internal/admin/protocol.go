@@ -9,6 +9,8 @@ package admin
 import (
 	"time"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
@@ -59,6 +61,16 @@ type SourceState struct {
 	Outages int64     `json:"outages"`
 }
 
+// Cluster says how a member of one stands.
+type Cluster struct {
+	Name      string                `json:"name"`
+	InTouch   bool                  `json:"in_touch"` // with etcd
+	Reason    string                `json:"reason"`   // why it is not
+	Members   []cluster.Description `json:"members"`
+	Delegates bool                  `json:"takes_delegations"`
+	delegation.Counts
+}
+
 // Room says how much a mount's cache can keep.
 type Room struct {
 	Capacity int64
@@ -77,6 +89,7 @@ type Status struct {
 	Caveats         []string        `json:"caveats"`
 	LastSourceError *source.Trouble `json:"last_source_error"` // nil if there has been none
 	SourceState     *SourceState    `json:"source_state"`      // nil unless it may go offline
+	Cluster         *Cluster        `json:"cluster"`           // nil unless it is a member of one
 	// HitRatio is of the bytes that passed through the process; nil before any did.
 	HitRatio        *float64         `json:"hit_ratio"`
 	BytesFromCache  int64            `json:"bytes_from_cache"`

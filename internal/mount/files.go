@@ -108,11 +108,13 @@ func (s *server) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 		req.caller = fuse.Caller{}
 	}
 	req.unsignalled = in.Flags&unix.O_DIRECT != 0 && !paged
-	appending := in.Flags&unix.O_APPEND != 0 && !paged
+	appending := in.Flags&unix.O_APPEND != 0
 	var n int
 	status := s.change(req, in.Fh, func(ctx context.Context, h *vfs.Handle) (err error) {
 		defer own.Release()
-		if n, err = h.Write(ctx, own.Bytes, off, appending); n > 0 && !paged {
+		if paged {
+			n, err = h.WriteBack(ctx, own.Bytes, off)
+		} else if n, err = h.Write(ctx, own.Bytes, off, appending); n > 0 {
 			if !h.Direct && !req.unsignalled { // or else it has passed the pages by
 				h.Wrote(req.caller.Pid, off, n)
 			}

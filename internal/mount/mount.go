@@ -60,6 +60,8 @@ type Config struct {
 	Log         *slog.Logger
 	// Offline, if not nil, has the mount serve what is stored while the source is away.
 	Offline *offline.Options
+	// Cluster, if not nil, makes the mount a member.
+	Cluster *ClusterConfig
 	// Troubles hears of the source's errors.
 	Troubles *source.Troubles
 }
@@ -80,6 +82,7 @@ type Mount struct {
 	server         *server
 	client         *fscache.Client
 	offline        *offline.Source // nil unless it may go offline
+	member         *member
 	socket         *control.Server // nil if it could not be had
 	passthroughOff string          // the reason, or "" if it is on
 	stop           context.CancelFunc
@@ -118,12 +121,18 @@ func Start(cfg Config) (_ *Mount, err error) {
 	m.server = s
 	s.running, m.stop = context.WithCancel(context.Background())
 	s.kernel = &kernel{measurer: newMeasurer(m.path, s.running.Done())}
-	s.fs, err = vfs.New(s.running, vfs.Config{
+	serving := vfs.Config{
 		Source: cfg.Source, Offline: m.offline, Contents: content.NewFiles(m.client, cfg.Filter.stores, info), Kernel: s.kernel, Policy: cfg.Policy,
 		ReadOnly: readOnly, Guard: guardOf(cfg), MetaCache: cfg.MetaCache, Log: cfg.Log,
-	})
+	}
+	mounted := make(chan struct{})
+	m.member = newMember(cfg, m.path, &serving)
+	if s.fs, err = vfs.New(s.running, serving); err == nil {
+		err = m.member.start(s.fs, mounted)
+	}
 	if err == nil {
 		if err = m.serve(cfg); err == nil {
+			close(mounted)
 			return m, nil
 		}
 		err = fmt.Errorf("mountpoint %s: %w", cfg.Mountpoint, err)
@@ -136,8 +145,9 @@ func Start(cfg Config) (_ *Mount, err error) {
 	return nil, errors.Join(err, m.closeCache())
 }
 
+// closeCache leaves the cluster too.
 func (m *Mount) closeCache() (err error) {
-	if m.offline != nil {
+	if m.member.close(); m.offline != nil {
 		err = m.offline.Close()
 	}
 	return errors.Join(err, m.client.Close())
@@ -182,9 +192,11 @@ func (m *Mount) serve(cfg Config) error {
 	if err == nil && info != nil {
 		bdi := fmt.Sprintf("/sys/class/bdi/%d:%d/read_ahead_kb", info.Major, info.Minor)
 		_ = os.WriteFile(bdi, []byte(strconv.Itoa(readAheadKB)), 0) // needs root, and is only for speed
-		m.socket, err = control.ServeAbstract(admin.NewSocket(info), s.fs.Guard.Source, operator.Operator{
-			FS: s.fs, Client: m.client, Status: m.Status, Credentials: s.callers.ofPeer,
-		}.Answer)
+		o := operator.Operator{FS: s.fs, Client: m.client, Status: m.Status, Credentials: s.callers.ofPeer}
+		if m.member != nil {
+			o.EvictEverywhere = m.member.evict
+		}
+		m.socket, err = control.ServeAbstract(admin.NewSocket(info), s.fs.Guard.Source, o.Answer)
 	}
 	if m.socket == nil {
 		cfg.Log.Warn("status, warm, evict and pin cannot reach this mount", "cause", err)
@@ -199,7 +211,7 @@ func (m *Mount) Status() admin.Status {
 		Mountpoint: m.path, Source: fs.Source.Info().Name, CacheDir: m.client.Cache().Dir(), Volume: m.client.Volume().Key(),
 		PID: os.Getpid(), CacheState: string(m.client.Cache().State()),
 		BytesFromCache: stats.HitBytes, BytesFromSource: stats.FetchedBytes, BytesStored: stats.StoredBytes, BytesDropped: stats.DroppedBytes,
-		Misses: stats.Misses, Opens: fs.Opens(),
+		Misses: stats.Misses, Opens: fs.Opens(), Cluster: m.member.status(),
 		Passthrough: m.passthroughOff == "", PassthroughOff: m.passthroughOff,
 		LastSourceError: m.server.troubles.Last(), Caveats: append([]string{}, fs.Caveats()...),
 	}

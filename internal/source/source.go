@@ -14,6 +14,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -237,6 +238,13 @@ func Join(dir, name string) string {
 // ValidName reports whether a folder can have an entry called name.
 func ValidName(name string) bool {
 	return name != "" && name != "." && name != ".." && len(name) <= unix.NAME_MAX && !strings.ContainsAny(name, "/\x00")
+}
+
+// ValidPath reports whether path is "", or leads down from the top by valid names.
+func ValidPath(path string) bool {
+	return path == "" || !slices.ContainsFunc(strings.Split(path, "/"), func(name string) bool {
+		return name == "" || name == "." || name == ".." || strings.Contains(name, "\x00")
+	})
 }
 
 // Release closes an Object whose writes, if any, have been flushed.

@@ -106,6 +106,17 @@ func (s Sources) Collect(out chan<- prometheus.Metric) {
 		e.flag("source_refused", "Whether the source has turned the mount away.", state.State == "refused")
 		e.counter("outages", "How often the mount has gone offline.", state.Outages)
 	}
+	if c := m.Cluster; c != nil {
+		e.flag("cluster_up", "Whether the member is in touch with etcd.", c.InTouch)
+		e.gauge("cluster_members", "Live members of the cluster.", int64(len(c.Members)))
+		e.gauge("delegations", "Delegations that this member holds.", int64(c.Held))
+		e.counter("delegations_granted", "Delegations that it has been granted.", c.Granted)
+		e.counter("delegations_recalled", "Delegations that other members have recalled from it.", c.Recalled)
+		e.counter("recalls_sent", "Holders that it has asked to let go.", c.Recalls)
+		e.counter("members_expelled", "Holders that did not answer it.", c.Expelled)
+		e.counter("writer_failures", "Changes that failed for want of a recall.", c.Failed)
+		e <- prometheus.MustNewConstSummary(prometheus.NewDesc("cachefilesd_writer_wait_seconds", "How long changes have waited for recalls.", nil, nil), uint64(c.Waits), c.Waited, nil)
+	}
 	for reason, count := range m.Misses {
 		e.emit(prometheus.CounterValue, "misses_total", "Misses, by reason.", count, prometheus.Labels{"reason": reason})
 	}

@@ -144,6 +144,9 @@ func (t *text) mount(m admin.Status) {
 	if last := m.LastSourceError; last != nil {
 		t.row("last error", fmt.Sprintf("%v ago: %s", time.Since(last.At).Round(time.Second), last.Reason))
 	}
+	if m.Cluster != nil {
+		t.cluster(*m.Cluster)
+	}
 	t.row("not promised", m.Caveats...)
 	if m.CacheState != "active" {
 		t.row("cache", "out of service; reads go to the source")
@@ -167,6 +170,20 @@ func (t *text) mount(m admin.Status) {
 	} else {
 		t.row("passthrough", "off: "+m.PassthroughOff)
 	}
+}
+
+func (t *text) cluster(c admin.Cluster) {
+	if c.InTouch {
+		t.row("cluster", fmt.Sprintf("%s, with %s", c.Name, units.Count(int64(len(c.Members)), "member")))
+	} else {
+		t.row("cluster", strings.TrimSuffix(c.Name+", out of touch with etcd: "+c.Reason, ": "))
+	}
+	if c.Delegates {
+		t.row("delegations", fmt.Sprintf("%d held; %d granted and %d recalled so far", c.Held, c.Granted, c.Recalled))
+	}
+	seconds := func(s float64) time.Duration { return time.Duration(s * float64(time.Second)).Round(time.Millisecond) }
+	t.row("recalls", fmt.Sprintf("%d sent, %d unanswered", c.Recalls, c.Expelled))
+	t.row("writers", fmt.Sprintf("%d waited, for %v in all and at most %v; %d failed", c.Waits, seconds(c.Waited), seconds(c.LongestWait), c.Failed))
 }
 
 func (t *text) path(p admin.Total) {

@@ -96,6 +96,9 @@ func (f *File) AskedSince(stamp uint64) bool {
 	return f.stamp > stamp && !f.seen.IsZero()
 }
 
+// WasSeen reports whether the source has shown the file since our last change to it.
+func (f *File) WasSeen() bool { return f.AskedSince(0) }
+
 // Observe brings the file up to date with look. It reports false if that shows
 // another file, and the name is then no longer this one's.
 func (f *File) Observe(ctx context.Context, look *Look) bool {

@@ -127,6 +127,9 @@ func (t *Tree[T]) linkLocked(to name[T], n *Node[T]) {
 // unlinkLocked takes a name from n, and returns it.
 func (t *Tree[T]) unlinkLocked(l Link[T], n *Node[T]) name[T] {
 	had := *n.nameAt(l)
+	if n.folder {
+		t.folderMoves.Add(1)
+	}
 	if n.names = slices.DeleteFunc(n.names, func(have name[T]) bool { return have.Link == l }); len(n.names) == 0 {
 		n.last = l
 	}

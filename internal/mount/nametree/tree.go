@@ -21,6 +21,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
@@ -79,10 +80,11 @@ type name[T any] struct {
 
 // A Tree is the nodes of one mount.
 type Tree[T any] struct {
-	root    *Node[T]
-	expire  ExpireFunc
-	seed    maphash.Seed
-	changed tasks.Signal // a path lock or a move has ended
+	root        *Node[T]
+	expire      ExpireFunc
+	seed        maphash.Seed
+	changed     tasks.Signal // a path lock or a move has ended
+	folderMoves atomic.Uint64
 
 	mu        sync.Mutex
 	byID      map[uint64]*Node[T]
@@ -221,6 +223,37 @@ func (t *Tree[T]) Find(path string) *Node[T] {
 		}
 	}
 	return n
+}
+
+// FolderMoves counts the times that a folder has lost its name. While it stays the same, so do the paths of all.
+func (t *Tree[T]) FolderMoves() uint64 { return t.folderMoves.Load() }
+
+// OnlyName returns the name of n, and reports whether it has just one.
+func (t *Tree[T]) OnlyName(n *Node[T]) (Link[T], bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return n.parent(), len(n.names) == 1
+}
+
+// A Child is a name in a folder, and the ID of its node.
+type Child struct {
+	Name string
+	ID   uint64
+}
+
+// Children returns those of the folder id, and wakes none.
+func (t *Tree[T]) Children(id uint64) (children []Child) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if dir := t.byID[id]; dir != nil {
+		for name, child := range dir.children {
+			children = append(children, Child{name, child.id})
+		}
+		for _, id := range dir.sleepers {
+			children = append(children, Child{t.sleeperLocked(id).name, id})
+		}
+	}
+	return children
 }
 
 // ConfirmedBefore returns the names in dir that were last confirmed before a time, or none if dir has more than limit in all.

@@ -7,9 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -25,6 +23,8 @@ type Operator struct {
 	FS     *vfs.FS
 	Client *fscache.Client
 	Status func() admin.Status
+	// EvictEverywhere is nil unless the mount is in a cluster.
+	EvictEverywhere func(ctx context.Context, paths []string) error
 	// Credentials returns the rights of another user who asks.
 	Credentials func(unix.Ucred) *source.Credentials
 }
@@ -37,7 +37,7 @@ func marshal[T admin.Status | admin.File | admin.Room | admin.Missing](result T)
 func pathsOf(req admin.Request) (paths []string, _ error) {
 	for _, raw := range req.Paths {
 		path := string(raw)
-		if path != "" && (path == "." || !fs.ValidPath(strings.ToValidUTF8(path, "?")) || strings.Contains(path, "\x00")) {
+		if !source.ValidPath(path) {
 			return nil, fmt.Errorf("%q is no path inside the mount: %w", path, unix.EINVAL)
 		}
 		paths = append(paths, path)
@@ -92,6 +92,8 @@ func (o Operator) Answer(ctx context.Context, line string) (string, error) {
 		return "", o.Client.Volume().Pin(paths...)
 	case req.Op == admin.OpUnpin:
 		return "", o.Client.Volume().Unpin(paths...)
+	case req.Op == admin.OpEvict && o.EvictEverywhere != nil:
+		return "", o.EvictEverywhere(ctx, paths)
 	case req.Op == admin.OpEvict:
 		for _, path := range paths {
 			err = errors.Join(err, o.FS.Evict(ctx, path))

@@ -68,6 +68,9 @@ func (o *ownLookups) begin(ctx context.Context, l link) (end func()) {
 
 // recallIfRecent returns the node that has the name l, unless that or its attributes are about to run out.
 func (n *Node) recallIfRecent(l link) (claim, bool) {
+	if d := n.fs.delegation(n.at); d != nil && d.Left() > 0 {
+		return n.recallCovered(l)
+	}
 	known, _, at := n.fs.tree.Child(l)
 	if known == nil || time.Since(at) >= known.Value.nameTimeout(l)*3/4 {
 		return claim{}, false
@@ -224,7 +227,7 @@ func (n *Node) noteListing(ctx context.Context) {
 	fs := n.fs
 	caller, ok := callerOf(ctx)
 	// With close-to-open, a listing from before the open is of use only if the folder's times can vouch for it.
-	if !ok || fs.info.Metered || fs.info.OnDisk || fs.Guard.Source || !fs.trusting() && !fs.datesNames(n.file.Attr()) {
+	if !ok || n.attrCover() > 0 || fs.info.Metered || fs.info.OnDisk || fs.Guard.Source || !fs.trusting() && !fs.datesNames(n.file.Attr()) {
 		return
 	}
 	attrs := n.wantsAttrs(ctx)

@@ -39,19 +39,19 @@ func (fs *FS) left(age, timeout time.Duration) time.Duration {
 
 func (n *Node) isRecent() bool {
 	_, age := n.file.Version()
-	return n.fs.lasts(age, n.timeouts().Attr)
+	return n.fs.lasts(age, n.timeouts().Attr) || n.attrCover() > 0
 }
 
 // tell returns the attributes, which the caller passes to the kernel.
 func (n *Node) tell(timeout time.Duration) Attrs {
 	attr, age := n.file.Tell()
-	return Attrs{Attr: attr, Number: n.at.Number(), Lasts: n.fs.left(age, timeout)}
+	return Attrs{Attr: attr, Number: n.at.Number(), Lasts: max(n.fs.left(age, timeout), n.fs.cover(n.delegation(), age))}
 }
 
 // RecentAttrs is Attrs if that needs no request, and reports whether it does. It does not block.
 func (n *Node) RecentAttrs() (Attrs, bool) {
 	// Before the kernel refuses a call by a folder's mode, it asks again.
-	if !n.isRecent() || n.isDropping() || n.fs.Guard.Kernel && n.at.IsFolder() && !n.fs.trusting() {
+	if !n.isRecent() || n.isDropping() || n.fs.Guard.Kernel && n.at.IsFolder() && !n.trusting() {
 		return Attrs{}, false
 	}
 	return n.tell(n.timeouts().Attr), true
@@ -82,11 +82,12 @@ func (n *Node) Attrs(ctx context.Context) (Attrs, error) {
 // No data and no rights may rest on the answer, and a short timeout asks for the truth.
 func (n *Node) takesRecent() bool {
 	fs := n.fs
-	return fs.info.Local != "" && !fs.trusting() && !fs.Guard.Kernel && n.timeouts().Attr >= time.Second && !n.file.InUse()
+	return fs.info.Local != "" && !fs.trusting() && !fs.Guard.Kernel && n.timeouts().Attr >= time.Second && !n.file.InUse() && n.delegation() == nil
 }
 
 // renew reports whether the source's own cache may answer for n, and has shown it as it was.
 func (n *Node) renew(ctx context.Context) bool {
+	seen := n.fs.files.Asking() // first, so that no delegation which begins later covers it
 	if !n.takesRecent() {
 		return false
 	}
@@ -96,7 +97,6 @@ func (n *Node) renew(ctx context.Context) bool {
 	}
 	defer pathLock.End()
 	path, rooted := n.fs.tree.PathOf(n.at)
-	seen := n.fs.files.Asking()
 	return rooted && n.fs.fromTop(ctx, func(top source.Object) (err error) {
 		seen.Attr, err = source.StatAt(ctx, top, path, source.Recent)
 		return err

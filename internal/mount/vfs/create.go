@@ -10,9 +10,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-// Create makes a regular file in the folder n and opens it. Without O_EXCL, it opens
-// the file that another client may have made first.
-func (n *Node) Create(ctx context.Context, name string, flags int, mode uint32) (e Entry, h *Handle, err error) {
+func (n *Node) create(ctx context.Context, name string, flags int, mode uint32) (e Entry, h *Handle, err error) {
 	fs, l := n.fs, n.link(name)
 	err = n.changeIn(ctx, l, func(dir source.Object) error {
 		look, made, err := n.createIn(ctx, dir, l, flags, mode)

@@ -62,10 +62,12 @@ func (n *Node) UnopenedDir(ctx context.Context) *Dir {
 
 func (d *Dir) open(ctx context.Context) error {
 	n, fs, before := d.node, d.node.fs, d.node.file.Attr()
-	if err := n.guardPath(ctx, !fs.trusting()); err != nil {
+	trusting := n.trusting()
+	fs.noteUse(n.at)
+	if err := n.guardPath(ctx, !trusting); err != nil {
 		return err
 	}
-	if d.opening = fs.files.Stamp(); fs.trusting() {
+	if d.opening = fs.files.Stamp(); trusting {
 		d.release = n.holdIfFree(ctx)
 	} else if n.isRoot() {
 		n.refreshTop(ctx)
@@ -137,6 +139,8 @@ func (d *Dir) kept(ctx context.Context, wanted bool) *listings.Listing {
 	switch {
 	case kept == nil || !wanted:
 		return nil
+	case fs.cover(n.delegation(), age) > 0 && (!fs.info.ListsAttrs || fs.cover(n.delegation(), time.Since(kept.At)) > 0):
+		return kept
 	case (fs.info.ListsAttrs || fs.info.ListingRefreshes && n.wantsAttrs(ctx)) && n.isDueForAttrs(kept):
 		return nil // a new one saves asking about each entry
 	case fs.trusting() && fs.lasts(age, n.timeouts().Attr):
@@ -262,7 +266,7 @@ func (d *Dir) lookUpAll(ctx context.Context, page []Listed, wanted bool) {
 		if fs.lastChange.Load() > d.listed.Stamp {
 			e.Attr = nil
 		}
-		if e.Attr == nil && !wanted {
+		if e.Attr == nil && !wanted && fs.nameCover(l) == 0 {
 			continue
 		}
 		group.Go(func() error {

@@ -10,13 +10,25 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-// Evict drops all that we and the kernel hold of what is at or under path.
-func (fs *FS) Evict(ctx context.Context, path string) error {
+// Distrust has all that the mount knows of names and attributes asked about again. Cached data stays.
+func (fs *FS) Distrust() {
+	fs.clearAnswers()
+	known := fs.tree.Subtree(fs.tree.Root())
+	fs.visit(known, func(n *Node) { n.file.Touched() })
+	fs.dropKnown(known, false)
+}
+
+func (fs *FS) clearAnswers() {
 	fs.metadata.Clear()
 	fs.listings.Clear()
 	fs.grants.clear()
 	fs.ahead.clear()
 	fs.lastChange.Store(fs.files.Stamp())
+}
+
+// Evict drops all that we and the kernel hold of what is at or under path.
+func (fs *FS) Evict(ctx context.Context, path string) error {
+	fs.clearAnswers()
 	top := fs.tree.Find(path)
 	var known []uint64
 	if top != nil {
@@ -34,10 +46,25 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 	if fs.Offline != nil {
 		fs.Offline.Evict(path)
 	}
+	fs.dropKnown(known, true)
+	if i := strings.LastIndexByte(path, '/'); top == nil { // the kernel may trust that it is missing
+		if dir := fs.tree.Find(path[:max(i, 0)]); dir != nil {
+			fs.expire(link{Dir: dir, Name: path[i+1:]}, false)
+		}
+	}
+	return nil
+}
+
+// dropKnown ends the trust in the names and attributes of some nodes, and with pages, in what the kernel has of their data.
+func (fs *FS) dropKnown(known []uint64, pages bool) {
 	fs.visit(known, func(n *Node) {
 		at := n.at
-		fs.Kernel.DropPages(at.ID(), 0)
-		n.wasRead.Store(false)
+		if pages || !n.file.Attr().IsRegular() {
+			fs.Kernel.DropPages(at.ID(), 0)
+			n.wasRead.Store(false)
+		} else {
+			fs.Kernel.DropAttrs(at.ID())
+		}
 		fs.tree.Outdate(at)
 		for _, name := range fs.tree.Names(at) {
 			fs.expire(name.Link, at.IsFolder())
@@ -46,12 +73,6 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 			fs.expire(last, false)
 		}
 	})
-	if i := strings.LastIndexByte(path, '/'); top == nil { // the kernel may trust that it is missing
-		if dir := fs.tree.Find(path[:max(i, 0)]); dir != nil {
-			fs.expire(link{Dir: dir, Name: path[i+1:]}, false)
-		}
-	}
-	return nil
 }
 
 func (fs *FS) visit(ids []uint64, fn func(*Node)) {

@@ -24,6 +24,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/listings"
@@ -68,6 +71,11 @@ type Config struct {
 	Guard    Guard
 	// MetaCache trusts metadata until this mount changes it.
 	MetaCache bool
+	// Cluster, if not nil, has delegations recalled before any change.
+	Cluster *delegation.Table
+	// Delegates has the mount hold some itself, and look again at what they cover after Recheck.
+	Delegates bool
+	Recheck   time.Duration
 	Log       *slog.Logger
 }
 
@@ -94,6 +102,8 @@ type FS struct {
 	proven     timedHolds // the files that were opened for a contested look-up
 
 	storedListings storedListings
+	delegations    delegations
+	pathChecks     pathChecks
 	answers        answers
 	top            topState
 	passthrough    passthrough
@@ -125,6 +135,9 @@ func New(running context.Context, cfg Config) (*FS, error) {
 	}
 	fs.prefetcher, fs.statahead = prefetch.New(running, &fs.work), prefetch.NewStatahead(running, &fs.work)
 	fs.descent = prefetch.NewDescent(running, &fs.work)
+	fs.delegations.held = map[uint64]*delegated{}
+	fs.delegations.uses, _ = simplelru.NewLRU[uint64, folderUses](4*delegation.Max, nil) // they fail only for no size
+	fs.pathChecks.at, _ = simplelru.NewLRU[pathCheck, time.Duration](delegation.Max, nil)
 	if cfg.MetaCache {
 		fs.metadata = policy.NewCache()
 	}
@@ -208,6 +221,9 @@ func (fs *FS) fromTop(ctx context.Context, fn func(top source.Object) error) err
 
 // trusting reports whether an open may do without the source.
 func (fs *FS) trusting() bool { return !fs.Policy.CloseToOpen || fs.MetaCache }
+
+// trusting is FS.trusting for one node, which a delegation may cover.
+func (n *Node) trusting() bool { return n.fs.trusting() || n.isCovered() }
 
 // TrustsListings reports whether the kernel may keep a listing for as long as the
 // folder's attributes stay the same.

@@ -7,8 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/coherence"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/locks"
@@ -52,6 +50,7 @@ type Handle struct {
 	writers  writerThreads
 	inUse    sync.Once
 	closed   atomic.Bool
+	edited   atomic.Bool
 }
 
 // handles returns how many files or folders are open on n.
@@ -184,29 +183,6 @@ func (h *Handle) EndedAt(end int64) { h.node.file.EndedAt(end) }
 // Opener returns whom the source takes the file's opener for, or nil if it is not told.
 func (h *Handle) Opener() *source.Credentials { return h.opener }
 
-// Write writes data at off, or with appending at the end of the file.
-func (h *Handle) Write(ctx context.Context, data []byte, off int64, appending bool) (int, error) {
-	n := h.node
-	if n.fs.refusesChanges() {
-		return 0, unix.EROFS
-	}
-	defer n.changed()
-	h.writers.add(ctx)
-	if n.file.Attr().Mode&(unix.S_ISUID|unix.S_ISGID) != 0 { // the source may clear those
-		defer n.fs.Kernel.DropAttrs(n.ID())
-	}
-	return h.use.Write(ctx, data, off, appending)
-}
-
-// Allocate is fallocate(2).
-func (h *Handle) Allocate(ctx context.Context, mode uint32, off, length int64) error {
-	if h.node.fs.refusesChanges() {
-		return unix.EROFS
-	}
-	defer h.node.changed()
-	return h.use.Allocate(ctx, mode, off, length)
-}
-
 // Flush is the close of one of h's descriptors by the process owner, which ends its locks.
 // isOther reports whether a thread is known to be of another process than the caller.
 func (h *Handle) Flush(ctx context.Context, owner uint64, isOther func(thread uint32) bool) error {
@@ -215,7 +191,7 @@ func (h *Handle) Flush(ctx context.Context, owner uint64, isOther func(thread ui
 		return nil
 	}
 	defer h.node.changed()
-	return h.use.Flush(ctx)
+	return h.send(ctx, func() error { return h.use.Flush(ctx) })
 }
 
 // Sync is fsync(2).
@@ -224,7 +200,7 @@ func (h *Handle) Sync(ctx context.Context, dataOnly bool) error {
 		return h.node.Sync(ctx, dataOnly) // any descriptor syncs the whole file
 	}
 	defer h.node.changed()
-	return h.use.Sync(ctx, dataOnly)
+	return h.send(ctx, func() error { return h.use.Sync(ctx, dataOnly) })
 }
 
 // Sync is fsync(2) on a folder, or on a file that is not open for writing.
@@ -253,7 +229,8 @@ func (h *Handle) Close() {
 	n := h.node
 	h.closed.Store(true)
 	h.endPassthrough()
-	if err := h.use.Close(source.As(context.WithoutCancel(n.fs.running), h.opener)); err != nil {
+	ctx := source.As(context.WithoutCancel(n.fs.running), h.opener)
+	if err := h.send(ctx, func() error { return h.use.Close(ctx) }); err != nil {
 		n.fs.Log.Warn("the source lost writes to a file that was closed", "path", n.path(), "cause", err)
 	}
 	h.open.locks.DropAll(h)

@@ -68,7 +68,9 @@ func (n *Node) keptListing() (kept *listings.Listing, dated bool, age time.Durat
 func (n *Node) entries(ctx context.Context, attrs bool) (entries []source.Entry, err error) {
 	err = n.withPathLock(ctx, func() (err error) {
 		defer n.fs.lookups.begin(ctx, n.link(""))()
-		if kept, _, _ := n.keptListing(); kept != nil && (!attrs || !n.fs.info.ListingRefreshes || !n.isDueForAttrs(kept)) {
+		kept, _, age := n.keptListing()
+		if d := n.delegation(); kept != nil && d != nil && n.fs.cover(d, age) > 0 ||
+			kept != nil && d == nil && (!attrs || !n.fs.info.ListingRefreshes || !n.isDueForAttrs(kept)) {
 			entries = kept.Entries()
 			return nil
 		}
@@ -87,24 +89,28 @@ func (n *Node) isDueForAttrs(kept *listings.Listing) bool {
 // more. So a program that waits for one file, or that has just been told of one, is not kept waiting.
 func (n *Node) missesBeforeTrust() int {
 	misses := 3
-	if n.fs.ReadOnly {
+	if n.fs.ReadOnly || n.fs.Delegates {
 		misses = 1
 	}
 	return misses + int(n.file.Attr().Size/bytesPerMiss)
 }
 
-func (fs *FS) listingsAnswerMissing() bool { return fs.trusting() && !fs.Policy.AsksAboutMissing }
+func (n *Node) listingAnswersMissing() bool {
+	return n.fs.trusting() && !n.fs.Policy.AsksAboutMissing || n.delegation() != nil
+}
 
 // lacks reports whether the listing of the folder n shows that nothing has the name l. The caller holds a path lock.
 func (n *Node) lacks(ctx context.Context, l link) bool {
 	fs := n.fs
-	if !fs.listingsAnswerMissing() {
+	if !n.listingAnswersMissing() {
 		return false
 	}
 	kept, dated, age := n.keptListing()
 	if known, _, _ := fs.tree.Child(l); kept == nil || known != nil || !kept.Lacks(l.Name) ||
-		fs.listings.Misses(n.at.Number()) < n.missesBeforeTrust() || !n.allows(ctx, unix.X_OK) {
+		!fs.Delegates && fs.listings.Misses(n.at.Number()) < n.missesBeforeTrust() || !n.allows(ctx, unix.X_OK) {
 		return false
+	} else if fs.Delegates {
+		return fs.cover(n.delegation(), age) > 0
 	}
 	limit := lacking
 	if fs.ReadOnly {
@@ -120,10 +126,10 @@ func (n *Node) lacks(ctx context.Context, l link) bool {
 // missed follows a look-up that the source has found nothing for, and lists a folder that has had enough of those.
 func (n *Node) missed() {
 	fs := n.fs
-	if !fs.listingsAnswerMissing() {
+	if !n.listingAnswersMissing() {
 		return
 	}
-	if fs.listings.Missed(n.at.Number())%n.missesBeforeTrust() == 0 && !fs.info.Metered && fs.Guard.sharesNames() {
+	if fs.listings.Missed(n.at.Number())%n.missesBeforeTrust() == 0 && (!fs.info.Metered || fs.Delegates) && fs.Guard.sharesNames() {
 		fs.work.Go(func() { _, _ = folder{fs, n.ID()}.entries(fs.running, false) }) // it is only for speed
 	}
 }

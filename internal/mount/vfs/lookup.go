@@ -93,7 +93,9 @@ func (n *Node) resolve(ctx context.Context, l link) (c claim, provenAt time.Time
 	contested, writes := n.fs.tree.Contested(l.Name)
 	if !contested {
 		n.fs.lookups.await(ctx, l)
-		n.noteLookup(ctx, l)
+		if n.fs.noteUse(n.at); n.fs.nameCover(l) == 0 {
+			n.noteLookup(ctx, l)
+		}
 		if c, err = n.lookup(ctx, l); err != nil {
 			return c, provenAt, err
 		}
@@ -148,7 +150,7 @@ func (n *Node) nameTimeout(l link) time.Duration {
 // lease counts an entry for n under the name l, and returns that without its attributes.
 func (fs *FS) lease(l link, n *Node, g nametree.Grant) Entry {
 	if _, _, at := fs.tree.Child(l); g.Proven.IsZero() && !fs.Guard.Source {
-		g.Lease = fs.left(time.Since(at), n.nameTimeout(l))
+		g.Lease = max(fs.left(time.Since(at), n.nameTimeout(l)), fs.nameCover(l))
 	}
 	fs.tree.Tell(l, n.at, g)
 	return Entry{Node: n, Lease: g.Lease}
@@ -187,6 +189,13 @@ func (n *Node) lookup(ctx context.Context, l link) (c claim, err error) {
 
 // lookupTrusted is lookup by what we have been told before, where that will do.
 func (n *Node) lookupTrusted(ctx context.Context, l link) (c claim, answered bool, _ error) {
+	if n.fs.Delegates && n.allows(ctx, unix.X_OK) {
+		if c, answered = n.recallCovered(l); answered && !c.Node.Value.isSpecial() {
+			return c, true, nil
+		} else if answered {
+			c.End()
+		}
+	}
 	if c, answered = n.recall(ctx, l); answered || !n.fs.MetaCache {
 		return c, answered, nil
 	}
@@ -232,9 +241,8 @@ func (n *Node) recall(ctx context.Context, l link) (claim, bool) {
 	if !fs.trusting() && !fs.ReadOnly && time.Since(at) > aheadLife {
 		return claim{}, false
 	}
-	kind := child.file.Attr().Type()
 	if release == nil && (!fs.MetaCache && (!fs.Guard.Source || !fs.trusting()) || !child.isRecent()) ||
-		!fs.lasts(time.Since(at), child.nameTimeout(l)) || kind == unix.S_IFIFO || kind == unix.S_IFSOCK || !n.allows(ctx, unix.X_OK) {
+		!fs.lasts(time.Since(at), child.nameTimeout(l)) || child.isSpecial() || !n.allows(ctx, unix.X_OK) {
 		return claim{}, false
 	}
 	return fs.tree.ClaimChild(l, known)
@@ -268,6 +276,9 @@ func (n *Node) lookupRemembered(ctx context.Context, l link, path string) (c cla
 // lookupIn is lookup in dir, which is n at the source.
 func (n *Node) lookupIn(ctx context.Context, dir source.Object, l link) (claim, error) {
 	fs, seen := n.fs, n.fs.files.Asking()
+	if doubter, ok := dir.(source.Doubter); ok && fs.info.RemembersNames && fs.delegation(n.at) != nil { // opens will rest on the answer
+		doubter.Doubt(ctx, l.Name)
+	}
 	o, err := dir.Find(ctx, l.Name)
 	if err != nil {
 		return claim{}, err
@@ -276,7 +287,7 @@ func (n *Node) lookupIn(ctx context.Context, dir source.Object, l link) (claim, 
 	// With close-to-open, no data rests on a look-up, so the source's own cache may answer.
 	known, stamp, _ := fs.tree.Child(l)
 	freshness := source.Recent
-	if fs.info.Local == "" || known != nil && fs.trusting() {
+	if fs.info.Local == "" || known != nil && (fs.trusting() || fs.delegation(known) != nil) || fs.delegation(n.at) != nil {
 		freshness = source.Fresh
 	}
 	if known != nil {

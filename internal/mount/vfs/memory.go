@@ -20,7 +20,8 @@ func (packer) Pack(w *packed.Writer, n *Node, path string) bool {
 	target := n.target.Load()
 	w.Int(n.namedAt.Load())
 	if w.Flags(n.searched.Load(), n.wasOpened.Load(), n.wasRead.Load(), target != nil); target != nil {
-		w.Text(*target)
+		w.Text(target.path)
+		w.Time(target.at)
 	}
 	return n.file.Pack(w, path)
 }
@@ -30,7 +31,7 @@ func (p packer) Unpack(r *packed.Reader, at *nodeAt, path string) *Node {
 	n.namedAt.Store(r.Int())
 	var searched, wasOpened, wasRead, hasTarget bool
 	if r.Flags(&searched, &wasOpened, &wasRead, &hasTarget); hasTarget {
-		n.target.Store(new(r.Text()))
+		n.target.Store(&linkTarget{r.Text(), r.Time()})
 	}
 	n.searched.Store(searched)
 	n.wasOpened.Store(wasOpened)

@@ -77,23 +77,7 @@ func (n *Node) make(ctx context.Context, name string, create func(dir source.Obj
 	return e, err
 }
 
-// Mkdir is mkdir(2).
-func (n *Node) Mkdir(ctx context.Context, name string, mode uint32) (Entry, error) {
-	return n.make(ctx, name, func(dir source.Object) error { return dir.Mkdir(ctx, name, mode) })
-}
-
-// Mknod is mknod(2).
-func (n *Node) Mknod(ctx context.Context, name string, mode, rdev uint32) (Entry, error) {
-	return n.make(ctx, name, func(dir source.Object) error { return dir.Mknod(ctx, name, mode, rdev) })
-}
-
-// Symlink is symlink(2).
-func (n *Node) Symlink(ctx context.Context, name, target string) (Entry, error) {
-	return n.make(ctx, name, func(dir source.Object) error { return dir.Symlink(ctx, name, target) })
-}
-
-// Link gives old the further name in the folder n.
-func (n *Node) Link(ctx context.Context, name string, old *Node) (e Entry, err error) {
+func (n *Node) addLink(ctx context.Context, name string, old *Node) (e Entry, err error) {
 	fs, l := n.fs, n.link(name)
 	pathLock, err := fs.tree.LockPaths(ctx, n.at, old.at)
 	if err != nil {
@@ -151,7 +135,9 @@ func (fs *FS) removing(ctx context.Context, n *Node, dir source.Object, l link, 
 			return n.file.Alter(ctx, coherence.Alteration{Before: fs.at(ctx, dir, l.Name), After: after, From: path, To: other.Path, Apply: remove})
 		}
 	}
+	last := !n.file.Attr().HasOtherNames()
 	hidden, err := n.file.Unlink(path, remove)
+	n.unlinked.Store(last && err == nil && !n.isLinkedStill(ctx))
 	if hidden {
 		fs.lastHidden.Store(time.Now().UnixNano())
 	}
@@ -171,18 +157,6 @@ func valueOf(at *nodeAt) *Node {
 		return nil
 	}
 	return at.Value
-}
-
-// Unlink is unlink(2).
-func (n *Node) Unlink(ctx context.Context, name string) error {
-	return n.remove(ctx, name, func(dir source.Object) error { return dir.Unlink(ctx, name) })
-}
-
-// Rmdir is rmdir(2).
-func (n *Node) Rmdir(ctx context.Context, name string) error {
-	return n.remove(ctx, name, func(dir source.Object) error {
-		return n.fs.rmdirPastLingering(func() error { return dir.Rmdir(ctx, name) })
-	})
 }
 
 func (n *Node) remove(ctx context.Context, name string, remove func(dir source.Object) error) error {

@@ -26,11 +26,12 @@ type Node struct {
 	at   *nodeAt
 	file coherence.File
 
-	namedAt   atomic.Int64           // its ctime when the server last confirmed its name; see openNamed
-	searched  atomic.Bool            // a search for it by its number has failed
-	wasOpened atomic.Bool            // a program has opened it for reading
-	wasRead   atomic.Bool            // the kernel has read it without an open
-	target    atomic.Pointer[string] // of a symlink, when it was last read
+	namedAt   atomic.Int64               // its ctime when the server last confirmed its name; see openNamed
+	searched  atomic.Bool                // a search for it by its number has failed
+	unlinked  atomic.Bool                // we have removed its only name
+	wasOpened atomic.Bool                // a program has opened it for reading
+	wasRead   atomic.Bool                // the kernel has read it without an open
+	target    atomic.Pointer[linkTarget] // of a symlink, when it was last read
 
 	mu       sync.Mutex
 	open     *openNode     // nil unless the kernel has handles on it

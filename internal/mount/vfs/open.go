@@ -24,13 +24,13 @@ func accessOf(flags int) uint32 {
 	return map[int]uint32{unix.O_RDONLY: unix.R_OK, unix.O_WRONLY: unix.W_OK, unix.O_RDWR: unix.R_OK | unix.W_OK}[flags&unix.O_ACCMODE]
 }
 
-// Open opens a regular file.
-func (n *Node) Open(ctx context.Context, flags int) (*Handle, error) {
+func (n *Node) openFile(ctx context.Context, flags int) (*Handle, error) {
 	changes := writes(flags) || flags&unix.O_TRUNC != 0
 	if changes && n.fs.refusesChanges() {
 		return nil, unix.EROFS
 	} else if !changes {
 		n.noteOpen()
+		n.fs.noteUse(n.fs.tree.Last(n.at).Dir)
 	}
 	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
@@ -48,7 +48,7 @@ func (n *Node) Open(ctx context.Context, flags int) (*Handle, error) {
 // openHandle makes a handle that the kernel has yet to be readied for.
 func (n *Node) openHandle(ctx context.Context, flags int) (*Handle, error) {
 	fs, before := n.fs, n.file.Attr()
-	if err := n.guardPath(ctx, !fs.trusting()); err != nil {
+	if err := n.guardPath(ctx, !n.trusting()); err != nil {
 		return nil, err
 	}
 	executes := flags&execFlag != 0 && fs.Guard.Source
@@ -83,7 +83,7 @@ func (n *Node) openHandle(ctx context.Context, flags int) (*Handle, error) {
 func (n *Node) newHandle(ctx context.Context, flags int) (h *Handle, err error) {
 	var use *coherence.Use
 	var release func()
-	if n.fs.trusting() && !n.fs.isOffline() && !writes(flags) && n.allows(ctx, unix.R_OK) {
+	if n.trusting() && !n.fs.isOffline() && !writes(flags) && n.allows(ctx, unix.R_OK) {
 		if use, err = n.file.OpenCached(ctx, func() (*coherence.Use, error) { return n.openAtSource(ctx, flags) }); err == nil {
 			release = n.holdIfFree(ctx)
 		}

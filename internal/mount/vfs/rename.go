@@ -20,8 +20,7 @@ type end struct {
 	node *Node // nil if we know no file by the name
 }
 
-// Rename is renameat2(2) from the folder n.
-func (n *Node) Rename(ctx context.Context, name string, toDir *Node, toName string, flags uint32) error {
+func (n *Node) move(ctx context.Context, name string, toDir *Node, toName string, flags uint32) error {
 	fs := n.fs
 	from, to := end{link: n.link(name)}, end{link: toDir.link(toName)}
 	fs.lookups.await(ctx, from.link)

@@ -1,6 +1,7 @@
 package vfs
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -97,7 +98,7 @@ func (n *Node) grantNow(creds *source.Credentials, mask uint32) (grantKey, grant
 
 // granted notes that the source, asked at the time at, has let the caller do mask with n.
 func (n *Node) granted(ctx context.Context, mask uint32, at time.Time) {
-	if creds, g := source.CallerOf(ctx).Credentials, n.fs.grants; creds != nil && n.fs.trusting() {
+	if creds, g := source.CallerOf(ctx).Credentials, n.fs.grants; creds != nil && (n.fs.trusting() || n.delegation() != nil) {
 		key, given := n.grantNow(creds, mask)
 		given.to, given.at = creds, at
 		g.mu.Lock()
@@ -117,7 +118,12 @@ func (n *Node) allows(ctx context.Context, mask uint32) bool {
 	given, ok := g.given.Get(key)
 	g.mu.Unlock()
 	now.to, now.at = given.to, given.at
-	return ok && given == now && given.to.Equal(creds) && n.fs.lasts(time.Since(given.at), n.timeouts().Attr)
+	if !ok || given != now || !given.to.Equal(creds) {
+		return false
+	} else if n.fs.trusting() {
+		return n.fs.lasts(time.Since(given.at), n.timeouts().Attr)
+	}
+	return n.fs.cover(n.delegation(), time.Since(given.at)) > 0
 }
 
 // surelyReadable reports whether the mode bits show that we may read a file. If
@@ -130,6 +136,11 @@ func surelyReadable(attr source.Attr) bool {
 		return attr.Mode&unix.S_IRUSR != 0
 	}
 	return attr.Mode&unix.S_IRGRP != 0 && attr.Mode&unix.S_IROTH != 0
+}
+
+func (n *Node) isSpecial() bool {
+	kind := n.file.Attr().Type()
+	return kind == unix.S_IFIFO || kind == unix.S_IFSOCK
 }
 
 // guardSpecial refuses the look-up of a FIFO or a socket that the caller may not use.
@@ -194,7 +205,21 @@ func (n *Node) guardChange(old source.Attr) error {
 	return errStaleName
 }
 
+// byAccess marks a grant that access(2) has given, which says less than an open does.
+const byAccess = 1 << 8
+
+// mounter stands for our own credentials in a grant.
+var mounter = &source.Credentials{UID: -1}
+
 // Access is access(2).
 func (n *Node) Access(ctx context.Context, mask uint32) error {
-	return n.onFile(ctx, false, func(o source.Object) error { return o.Access(ctx, mask) })
+	keeps, as, asked := n.delegation() != nil, source.As(ctx, cmp.Or(source.CallerOf(ctx).Credentials, mounter)), time.Now()
+	if keeps && n.allows(as, mask|byAccess) {
+		return nil
+	}
+	err := n.onFile(ctx, false, func(o source.Object) error { return o.Access(ctx, mask) })
+	if keeps && err == nil {
+		n.granted(as, mask|byAccess, asked)
+	}
+	return err
 }

@@ -10,8 +10,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
-// SetAttr changes n's attributes. h is the handle of an ftruncate, or nil.
-func (n *Node) SetAttr(ctx context.Context, h *Handle, change source.Change) (Attrs, error) {
+func (n *Node) setAttr(ctx context.Context, h *Handle, change source.Change) (Attrs, error) {
 	if n.fs.refusesChanges() {
 		return Attrs{}, unix.EROFS
 	}
@@ -87,16 +86,4 @@ func (borrowed) Close() error { return nil }
 
 func borrow(o source.Object) func() (source.Object, error) {
 	return func() (source.Object, error) { return borrowed{o}, nil }
-}
-
-// Setxattr is setxattr(2).
-func (n *Node) Setxattr(ctx context.Context, name string, value []byte, flags int) error {
-	defer n.fs.Kernel.DropAttrs(n.ID()) // an ACL changes the mode
-	return n.alter(ctx, false, func(o source.Object) error { return o.Setxattr(ctx, name, value, flags) })
-}
-
-// Removexattr is removexattr(2).
-func (n *Node) Removexattr(ctx context.Context, name string) error {
-	defer n.fs.Kernel.DropAttrs(n.ID())
-	return n.alter(ctx, false, func(o source.Object) error { return o.Removexattr(ctx, name) })
 }

@@ -45,12 +45,14 @@ func newXattrs() *xattrs {
 func (n *Node) askXattr(ctx context.Context, name string, ask func(source.Object) ([]byte, error)) ([]byte, error) {
 	fs, q := n.fs, xattrQuestion{n.ID(), name}
 	// Where rights rest on the answer, or the answer on rights, the source is asked.
-	keeps := fs.Guard == Guard{} || fs.trusting() && (!fs.Guard.Source || strings.HasPrefix(name, "system.posix_acl_"))
+	d, always := n.delegation(), fs.Guard == Guard{}
+	keeps := always || (fs.trusting() || d != nil) && (!fs.Guard.Source || strings.HasPrefix(name, "system.posix_acl_"))
 	fs.xattrs.mu.Lock()
 	a, known := fs.xattrs.answers.Get(q)
 	fs.xattrs.mu.Unlock()
 	ctime := n.file.Attr().Ctime
-	if known && a.ctime == ctime && a.stamp > fs.lastChange.Load() && fs.lasts(time.Since(a.at), n.timeouts().Attr) {
+	if known && a.ctime == ctime &&
+		(a.stamp > fs.lastChange.Load() && (always || fs.trusting()) && fs.lasts(time.Since(a.at), n.timeouts().Attr) || fs.cover(d, time.Since(a.at)) > 0) {
 		return a.value, a.err
 	}
 	a = xattrAnswer{ctime: ctime, stamp: fs.files.Stamp(), at: time.Now()}

@@ -1,0 +1,165 @@
+package mount
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+)
+
+// DefaultRecheck is the default of ClusterConfig.Recheck.
+const DefaultRecheck = time.Minute
+
+// ClusterConfig says which cluster a mount is a member of.
+type ClusterConfig struct {
+	cluster.Config
+	Delegations bool
+	// Recheck is how long what a delegation covers goes without a look at the source.
+	Recheck time.Duration
+}
+
+// A member joins a mount to its cluster. A nil one is in none.
+type member struct {
+	*cluster.Member
+	table     *delegation.Table
+	delegates bool
+	fs        *vfs.FS
+	quit      chan struct{} // nil until it has started
+}
+
+// newMember enters in fs what that needs of it.
+func newMember(cfg Config, mountpoint string, fs *vfs.Config) *member {
+	if cfg.Cluster == nil {
+		return nil
+	}
+	joining := cfg.Cluster.Config
+	host, _ := os.Hostname() // it is only for people to read
+	joining.Log, joining.Self = cfg.Log, cluster.Description{Host: host, Mountpoint: mountpoint, Trusting: !cfg.Policy.CloseToOpen || cfg.MetaCache}
+	m := &member{Member: cluster.New(joining), delegates: cfg.Cluster.Delegations}
+	m.table = delegation.NewTable(m.Member)
+	fs.Cluster, fs.Delegates, fs.Recheck = m.table, m.delegates, cfg.Cluster.Recheck
+	return m
+}
+
+// start joins the cluster.
+func (m *member) start(fs *vfs.FS, mounted <-chan struct{}) error {
+	if m == nil {
+		return nil
+	}
+	m.fs = fs
+	// Until it is mounted, the kernel has nothing, and cannot be told anything.
+	afterMounting := func(ctx context.Context, work func() error) error {
+		select {
+		case <-mounted:
+			return work()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	err := m.Start(cluster.Handler{
+		Ended: m.table.Ended,
+		Receive: func(ctx context.Context, message cluster.Message) error {
+			if m.table.Recall(message); len(message.Evict) == 0 {
+				return nil
+			}
+			return afterMounting(ctx, func() error { return m.evictHere(ctx, message.Evict) })
+		},
+		Missed: func(ctx context.Context) {
+			if m.Self.Trusting {
+				_ = afterMounting(ctx, func() error { fs.Distrust(); return nil }) // the next session would call this again
+			}
+		},
+	})
+	if err != nil {
+		return err
+	}
+	m.quit = make(chan struct{})
+	go m.table.Run(m.quit)
+	if m.Self.Trusting {
+		go m.distrustWhileOutOfTouch(mounted)
+	}
+	return nil
+}
+
+// distrustWhileOutOfTouch bounds for how long a member misses an evict that the others have made without it.
+func (m *member) distrustWhileOutOfTouch(mounted <-chan struct{}) {
+	for !tasks.Wait(m.quit, m.Lease) {
+		if m.Session() == nil && tasks.Closed(mounted) {
+			m.fs.Distrust()
+		}
+	}
+}
+
+func (m *member) evictHere(ctx context.Context, paths [][]byte) (err error) {
+	for _, raw := range paths {
+		if !source.ValidPath(string(raw)) {
+			return fmt.Errorf("%q is no path inside the mount", raw)
+		}
+		err = errors.Join(err, m.fs.Evict(ctx, string(raw)))
+	}
+	return err
+}
+
+// evict evicts paths on every member, this one too.
+func (m *member) evict(ctx context.Context, paths []string) (err error) {
+	for some := range slices.Chunk(paths, maxEvicted) {
+		err = cmp.Or(err, m.evictSome(ctx, some))
+	}
+	return err
+}
+
+// maxEvicted is how many paths fit one transaction.
+const maxEvicted = cluster.MaxOps/4 - 1
+
+func (m *member) evictSome(ctx context.Context, paths []string) error {
+	var message cluster.Message
+	var scopes []delegation.Scope
+	for _, at := range paths {
+		message.Evict = append(message.Evict, []byte(at))
+		scopes = append(scopes, delegation.Scope{Folder: path.Dir("/" + at)[1:]}, delegation.Scope{Folder: at, Under: true})
+	}
+	// A holder that does not answer is waited out, which a member that is merely told need not be.
+	change, err := m.table.Begin(ctx, false, scopes...)
+	if err == nil {
+		defer change.End()
+		told := make(chan error, 1)
+		go func() { told <- change.Tell(ctx, message) }()
+		here := m.evictHere(ctx, message.Evict)
+		if err = <-told; err == nil {
+			return here
+		}
+	} else {
+		err = errors.Join(err, m.evictHere(ctx, message.Evict))
+	}
+	return fmt.Errorf("not every member has evicted it: %w", err)
+}
+
+func (m *member) status() *admin.Cluster {
+	if m == nil {
+		return nil
+	}
+	s := &admin.Cluster{Name: m.Name, InTouch: m.Session() != nil, Members: append([]cluster.Description{}, m.Members()...), Delegates: m.delegates, Counts: m.table.Counts()}
+	if err := m.Trouble(); err != nil {
+		s.Reason = err.Error()
+	}
+	return s
+}
+
+func (m *member) close() {
+	if m != nil && m.quit != nil {
+		m.table.AwaitIntents()
+		close(m.quit)
+		m.Close()
+	}
+}
