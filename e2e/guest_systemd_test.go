@@ -91,9 +91,9 @@ func TestGuestRecipes(t *testing.T) {
 		s3.PutIn("models", "v3/f", []byte("model\n"))
 		// Keys in root's profile come before the role, so no metadata service is asked.
 		tk.WriteFile(t, "/root/.aws/config", []byte("[default]\naws_access_key_id=k\naws_secret_access_key=s\nendpoint_url="+s3.URL+"\n"))
-		tk.WriteFile(t, "/etc/cachefilesd-go.conf", []byte(recipe(t, "recipes.md", "One cache per node in a cluster", 0)))
-		tk.WriteFile(t, "/etc/fstab", []byte(recipe(t, "recipes.md", "One cache per node in a cluster", 1)))
-		tk.Contains(t, tk.Shell(t, "/", recipe(t, "recipes.md", "One cache per node in a cluster", 2)+
+		tk.WriteFile(t, "/etc/cachefilesd-go.conf", []byte(recipe(t, "recipes.md", "One cache per node", 0)))
+		tk.WriteFile(t, "/etc/fstab", []byte(recipe(t, "recipes.md", "One cache per node", 1)))
+		tk.Contains(t, tk.Shell(t, "/", recipe(t, "recipes.md", "One cache per node", 2)+
 			"cat home/f models/f; cachefilesd-go status; systemctl stop home.mount models.mount"), "home\nmodel\n", "of 800 GiB", "the daemon")
 		tk.Contains(t, scrape(t, "127.0.0.1:9464"), "cachefilesd_keeper 1")
 	})

@@ -7,15 +7,12 @@ import (
 	"encoding/json"
 	"flag"
 	"fmt"
-	"maps"
 	"os"
 	"os/exec"
 	"slices"
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/anishathalye/porcupine"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
@@ -59,60 +56,97 @@ func TestHistory(t *testing.T) {
 	for name, source := range sources {
 		t.Run(name, func(t *testing.T) {
 			history := record(t, source)
-			counts := map[string]int{}
-			for _, e := range history {
-				if counts[e.Kind]++; e.Kind == opRead && e.Version != 0 {
-					counts[e.How]++
-				}
-			}
-			if t.Log(counts); counts[opRefused] > *opens/50 {
+			counts := check(t, history, ways(false), judge)
+			if counts[opRefused] > *opens/50 {
 				t.Errorf("the kernel has refused %d opens, which should be rare", counts[opRefused])
-			}
-			if faults := judge(history); len(faults) > 0 {
-				t.Errorf("%d faults, such as:\n%s", len(faults), strings.Join(faults[:min(len(faults), 8)], "\n"))
-			}
-			for _, kind := range slices.Concat(ways(), []string{opPut, opRewrite, opRename, opRemove, opLink, opSwap}) {
-				if counts[kind] == 0 {
-					t.Errorf("the history has no %s", kind)
-				}
 			}
 		})
 	}
 }
 
+// check has a history judged, makes sure that it has events of each kind, and counts those.
+func check(t *testing.T, history []event, ways []string, judge func([]event) []string) map[string]int {
+	t.Helper()
+	counts := map[string]int{}
+	for _, e := range history {
+		if counts[e.Kind]++; e.Kind == opRead && e.Version != 0 {
+			counts[e.How]++
+		}
+	}
+	t.Log(counts)
+	if faults := judge(history); len(faults) > 0 {
+		t.Errorf("%d faults, such as:\n%s", len(faults), strings.Join(faults[:min(len(faults), 8)], "\n"))
+	}
+	for _, kind := range slices.Concat(ways, []string{opPut, opRewrite, opRename, opRemove, opLink, opSwap}) {
+		if counts[kind] == 0 {
+			t.Errorf("the history has no %s", kind)
+		}
+	}
+	return counts
+}
+
+func programOf(t *testing.T) string {
+	t.Helper()
+	if *program != "" {
+		return *program
+	}
+	return tk.Binary(t)
+}
+
+// A load is the workers of one run.
+type load struct {
+	t       *testing.T
+	logs    string
+	began   int64
+	workers []*tk.Process
+}
+
+func (l *load) start(j job) *tk.Process {
+	l.t.Helper()
+	j.ID, j.Seed, j.Began, j.Logs = len(l.workers)+1, *seed, l.began, l.logs
+	line, err := json.Marshal(j)
+	tk.Check(l.t, err)
+	cmd := exec.Command(os.Args[0])
+	cmd.Env = append(os.Environ(), jobVariable+"="+string(line))
+	l.workers = append(l.workers, tk.Start(l.t, cmd))
+	return l.workers[j.ID-1]
+}
+
+// stop returns what each worker did and saw.
+func (l *load) stop() (history []event) {
+	l.t.Helper()
+	tk.WriteFile(l.t, l.logs+"/"+stopFile, nil)
+	for i, p := range l.workers {
+		tk.Equal(l.t, "exit status of a worker", p.Wait(), 0)
+		for decoder := json.NewDecoder(tk.Open(l.t, fmt.Sprint(l.logs, "/", i+1), os.O_RDONLY)); decoder.More(); {
+			var e event
+			tk.Check(l.t, decoder.Decode(&e))
+			history = append(history, e)
+		}
+	}
+	return history
+}
+
 const readersPerMount = 4
 
-// record runs the load, and returns what each process did and saw.
-func record(t *testing.T, connect sourceFunc) (history []event) {
+// record runs the load on the source and on two mounts of it.
+func record(t *testing.T, connect sourceFunc) []event {
 	t.Helper()
-	store, logs, binary := tk.Scratch(t), tk.Scratch(t), *program
-	if binary == "" {
-		binary = tk.Binary(t)
-	}
+	store := tk.Scratch(t)
 	tk.Shell(t, store, "mkdir scratch")
 	mount := func(wrapper ...string) string {
 		source, flags := connect(t, store)
-		return (&tk.Mount{T: t, Source: source, Flags: flags, Command: append(wrapper, binary)}).Start().Dir
+		return (&tk.Mount{T: t, Source: source, Flags: flags, Command: append(wrapper, programOf(t))}).Start().Dir
 	}
 	// No caller has a thread ID in the PID namespace of the second.
 	roots := []string{store, mount(), mount(tk.Need(t, "unshare"), "--pid", "--fork", "--kill-child")}
-	began, id := now(), 0
-	start := func(j job) *tk.Process {
-		id++
-		j.ID, j.Seed, j.Began, j.Logs = id, *seed, began, logs
-		line, err := json.Marshal(j)
-		tk.Check(t, err)
-		cmd := exec.Command(os.Args[0])
-		cmd.Env = append(os.Environ(), jobVariable+"="+string(line))
-		return tk.Start(t, cmd)
-	}
-	var readers, others []*tk.Process
+	l := &load{t: t, logs: tk.Scratch(t), began: now()}
+	var readers []*tk.Process
 	for client, root := range roots {
-		others = append(others, start(job{Role: roleWriter, Root: root, Client: client}))
-		if client > 0 {
-			others = append(others, start(job{Role: roleHolder, Root: root, Client: client}))
+		if l.start(job{Role: roleWriter, Root: root, Client: client}); client > 0 {
+			l.start(job{Role: roleHolder, Root: root, Client: client})
 			for range readersPerMount {
-				readers = append(readers, start(job{Role: roleReader, Root: root, Client: client, Opens: *opens / (2 * readersPerMount)}))
+				readers = append(readers, l.start(job{Role: roleReader, Root: root, Client: client, Opens: *opens / (2 * readersPerMount)}))
 			}
 		}
 	}
@@ -121,108 +155,5 @@ func record(t *testing.T, connect sourceFunc) (history []event) {
 			time.Sleep(50 * time.Millisecond)
 		}
 	}
-	tk.WriteFile(t, logs+"/"+stopFile, nil)
-	for _, p := range slices.Concat(readers, others) {
-		tk.Equal(t, "exit status of a worker", p.Wait(), 0)
-	}
-	for i := range id {
-		for decoder := json.NewDecoder(tk.Open(t, fmt.Sprint(logs, "/", i+1), os.O_RDONLY)); decoder.More(); {
-			var e event
-			tk.Check(t, decoder.Decode(&e))
-			history = append(history, e)
-		}
-	}
-	return history
-}
-
-// A group's state is the version under each of its names, or 0 where there is none.
-type state [groupSize]uint64
-
-func step(s state, e event) (allowed bool, next state) {
-	switch was := s[e.Name]; e.Kind {
-	case opRead:
-		return was == e.Version, s
-	case opPut, opRewrite:
-		s[e.Name] = e.Version
-	case opSwap:
-		s[e.Name], s[e.Other] = s[e.Other], was
-	default:
-		if e.Missing || was == 0 {
-			return e.Missing && was == 0, s
-		}
-		// A rename between two names of one file does nothing.
-		if e.Kind == opRemove || e.Kind == opRename && s[e.Other] != was {
-			s[e.Name] = 0
-		}
-		if e.Kind != opRemove {
-			s[e.Other] = was
-		}
-	}
-	return true, s
-}
-
-var model = porcupine.Model{
-	Init: func() any { return state{} },
-	Step: func(before, input, _ any) (bool, any) {
-		s, _ := before.(state)
-		e, _ := input.(event)
-		return step(s, e)
-	},
-}
-
-// judge returns what is wrong with a history.
-func judge(history []event) (faults []string) {
-	groups := map[string][]porcupine.Operation{}
-	for _, e := range history {
-		if e.Fault != "" {
-			faults = append(faults, e.String())
-		} else if e.Kind != opRefused {
-			groups[e.Group] = append(groups[e.Group], porcupine.Operation{Input: e, Call: e.Began, Return: e.Ended})
-		}
-	}
-	for _, group := range slices.Sorted(maps.Keys(groups)) {
-		ops := groups[group]
-		if porcupine.CheckOperations(model, ops) {
-			continue
-		}
-		// The shortest history that fails ends at the fault. It has every change that had begun by then.
-		slices.SortFunc(ops, func(a, b porcupine.Operation) int { return int(a.Return - b.Return) })
-		for end := range ops {
-			part := slices.DeleteFunc(slices.Clone(ops), func(op porcupine.Operation) bool {
-				e, _ := op.Input.(event)
-				return op.Call > ops[end].Return || e.Kind == opRead && op.Return > ops[end].Return
-			})
-			if !porcupine.CheckOperations(model, part) {
-				story := "no order explains the last of:"
-				for _, op := range ops[max(end-12, 0) : end+1] {
-					story += fmt.Sprint("\n    ", op.Input)
-				}
-				faults = append(faults, story)
-				break
-			}
-		}
-	}
-	return faults
-}
-
-func TestJudge(t *testing.T) {
-	put := func(version uint64, began int64) event {
-		return event{Kind: opPut, Version: version, Began: began, Ended: began + 10}
-	}
-	read := func(version uint64, began int64) event {
-		return event{Kind: opRead, Version: version, Began: began, Ended: began + 1}
-	}
-	for name, c := range map[string]struct {
-		history []event
-		faults  int
-	}{
-		"either during a change":  {[]event{put(1, 0), put(2, 20), read(1, 21), read(2, 23)}, 0},
-		"stale":                   {[]event{put(1, 0), put(2, 20), read(1, 31)}, 1},
-		"back in time":            {[]event{put(1, 0), put(2, 20), read(2, 21), read(1, 23)}, 1},
-		"missing":                 {[]event{put(1, 0), read(0, 11)}, 1},
-		"under a name that moved": {[]event{put(1, 0), {Kind: opRename, Other: 1, Began: 11, Ended: 12}, read(1, 13)}, 1},
-		"torn":                    {[]event{{Kind: opRead, Fault: "short"}}, 1},
-	} {
-		tk.Equal(t, name, len(judge(c.history)), c.faults)
-	}
+	return l.stop()
 }

@@ -29,6 +29,7 @@ const (
 	roleReader = "reader"
 	roleWriter = "writer"
 	roleHolder = "holder" // keeps files open, and reads them while they change
+	roleSeeder = "seeder" // makes the files of so many epochs, and ends
 
 	opRead    = "open"
 	opPut     = "put" // by a rename over the name
@@ -42,12 +43,15 @@ const (
 	opRefused = "refused"
 )
 
-// A job is what one process does. Client 0 is on the source itself.
+// A job is what one process does.
 type job struct {
 	Role, Root, Logs  string
 	ID, Client, Opens int
 	Seed              uint64
 	Began             int64
+	// Epochs, in a cluster, is how many the seeder has made. There each group has a folder of its own, and is read
+	// before and after its changes, so that those meet delegations, and a holder that has missed one is caught.
+	Epochs int
 }
 
 // An event is one operation on a group of names.
@@ -59,6 +63,7 @@ type event struct {
 	Missing      bool
 	How, Fault   string
 	Began, Ended int64
+	Failed       int64 // when a call has, if any
 }
 
 func (e event) String() string {
@@ -72,13 +77,18 @@ func now() int64 {
 	return t.Nano()
 }
 
-func ways() []string { return slices.Sorted(maps.Keys(readers.All)) }
+// ways returns those in which to read. A copy is a change too, for which a member that is cut off would stop reading.
+func ways(inCluster bool) []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(readers.All)), func(way string) bool { return inCluster && way == "copy_file_range" })
+}
 
 // The load moves on to new names after each epoch, because a mount treats a name with
 // more care once it has seen it change, and the first change is the one to catch it out.
 const (
 	epoch     = 400 * time.Millisecond
 	groupSize = 3
+	// In a cluster, readers go this many epochs ahead of the writers, and behind.
+	ahead, behind = 12, 6
 )
 
 // A kind of group says how its names are changed. Only an open promises to see another
@@ -155,9 +165,12 @@ func (w *worker) run() (err error) {
 	if w.ring, err = uring.New(); err != nil {
 		return err
 	}
-	for done := 0; err == nil && (w.Role != roleReader || done < w.Opens) && unix.Access(w.Logs+"/"+stopFile, unix.F_OK) != nil; done++ {
+	if w.Role == roleSeeder {
+		return errors.Join(w.seed(), buffered.Flush(), out.Close())
+	}
+	for done := 0; err == nil && (w.Opens == 0 || done < w.Opens) && unix.Access(w.Logs+"/"+stopFile, unix.F_OK) != nil; done++ {
 		k := kinds[w.random.IntN(len(kinds))]
-		e := event{Group: fmt.Sprint(k.name, (now()-w.Began)/int64(epoch)), Client: w.Client, Name: w.random.IntN(k.size)}
+		e := event{Group: fmt.Sprint(k.name, w.epoch()), Client: w.Client, Name: w.random.IntN(k.size)}
 		e.Other = (e.Name + 1) % k.size
 		switch {
 		case w.Role == roleReader:
@@ -173,14 +186,43 @@ func (w *worker) run() (err error) {
 	return errors.Join(err, buffered.Flush(), out.Close())
 }
 
+// epoch picks the one to work on.
+func (w *worker) epoch() int {
+	at := int((now() - w.Began) / int64(epoch))
+	if w.Epochs == 0 {
+		return at
+	} else if w.Role != roleWriter {
+		time.Sleep(time.Millisecond) // which leaves etcd some of the machine
+		at += w.random.IntN(behind+ahead+1) - behind
+	}
+	return min(max(at, 0), w.Epochs-1)
+}
+
+func (w *worker) seed() (err error) {
+	for at := range w.Epochs {
+		for _, k := range kinds {
+			for name := range k.size {
+				e := event{Group: fmt.Sprint(k.name, at), Kind: opPut, Name: name}
+				path := w.path(k, e.Group, name)
+				err = errors.Join(err, os.MkdirAll(filepath.Dir(path), 0o755), timed(&e, func() error { return w.write(path, &e) }), w.log.Encode(e))
+			}
+		}
+	}
+	return err
+}
+
 func (w *worker) path(k kind, group string, name int) string {
+	path := fmt.Sprint(w.Root, "/", group, "-", name)
+	if w.Epochs > 0 {
+		path = fmt.Sprint(w.Root, "/", group, "/", name)
+	}
 	switch k.name {
 	case "swapped":
-		return fmt.Sprint(w.Root, "/", group, "-", name, "/", group)
+		return path + "/" + group
 	case "carried":
-		return fmt.Sprint(w.Root, "/", group, "-", name, "/in-", group, "/", group)
+		return path + "/in-" + group + "/" + group
 	}
-	return fmt.Sprint(w.Root, "/", group, "-", name)
+	return path
 }
 
 // record does e, and logs it. A rewrite is no single step, and promises nothing to a reader
@@ -192,8 +234,13 @@ func (w *worker) record(k kind, e event, lock int, do func(kind, *event) error) 
 			return err
 		}
 		defer turn.Close()
-		for unix.Flock(int(turn.Fd()), lock) != nil { // a signal has ended the wait
-			continue
+		if w.Epochs > 0 && lock == unix.LOCK_SH { // or else a writer that waits for a recall would stop all readers
+			lock |= unix.LOCK_NB
+		}
+		for unix.Flock(int(turn.Fd()), lock) != nil { // a signal may have ended the wait
+			if lock&unix.LOCK_NB != 0 {
+				return nil
+			}
 		}
 	}
 	if err := do(k, &e); errors.Is(err, unix.ENOENT) && e.Kind != opPut && e.Kind != opRewrite && e.Version == 0 {
@@ -201,7 +248,7 @@ func (w *worker) record(k kind, e event, lock int, do func(kind, *event) error) 
 	} else if errors.Is(err, unix.ESTALE) && k.name == "carried" {
 		e.Kind = opRefused
 	} else if err != nil {
-		e.Fault = err.Error()
+		e.Fault, e.Failed = err.Error(), now()
 	}
 	return w.log.Encode(e)
 }
@@ -214,7 +261,8 @@ func timed(e *event, call func() error) error {
 }
 
 func (w *worker) read(k kind, e *event) error {
-	e.Kind, e.How = opRead, ways()[w.random.IntN(len(readers.All))]
+	all := ways(w.Epochs > 0)
+	e.Kind, e.How = opRead, all[w.random.IntN(len(all))]
 	path, flags := w.path(k, e.Group, e.Name), []int{unix.O_RDONLY, unix.O_RDONLY, unix.O_RDONLY, unix.O_RDWR}[w.random.IntN(4)]
 	var fd int
 	if err := timed(e, func() (err error) {

@@ -16,7 +16,7 @@ func TestGuest(t *testing.T) {
 	if image == "" || tree == "" {
 		tk.Lacking(t, "GUEST_IMAGE and KERNEL_TREE, which 'make test-kernel' makes")
 	}
-	parts := map[string]string{"servers": "^TestGuest(Conformance|NFS|SMB)", "systemd": "^TestGuest(Package|Recipes|Automount|Offline)"}
+	parts := map[string]string{"servers": "^TestGuest(Conformance|NFS|SMB|Cluster)", "systemd": "^TestGuest(Package|Recipes|Automount|Offline)"}
 	if only := os.Getenv("GUEST_RUN"); only != "" {
 		parts = map[string]string{"chosen": only}
 	}

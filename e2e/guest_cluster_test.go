@@ -1,0 +1,55 @@
+//go:build guest
+
+package e2e
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
+)
+
+// TestGuestCluster follows the recipe, but for two of its three machines.
+func TestGuestCluster(t *testing.T) {
+	install(t)
+	alone := strings.NewReplacer("sudo apt install etcd-server", "me=etcd1", ",etcd2=https://etcd2:2380,etcd3=https://etcd3:2380", "")
+	tk.Shell(t, "/", `echo 127.0.0.1 etcd1 etcd2 etcd3 >>etc/hosts; mkdir -p etc/pki; cd etc/pki
+		openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=node -keyout node.key -out node.crt \
+			-addext subjectAltName=DNS:etcd1,DNS:etcd2,DNS:etcd3 2>&1; cp node.crt ca.crt; chown etcd node.key
+		`+alone.Replace(recipe(t, "recipes.md", "A cluster", 0)))
+	t.Cleanup(func() { tk.Run(t, "systemctl", "stop", "etcd") })
+	options := strings.TrimSpace(recipe(t, "recipes.md", "A cluster", 1))
+
+	nfs, smb, nfsLink, smbLink := exported(t, "nfs"), shared(t), linkTo(t, 2049), linkTo(t, 445)
+	for name, c := range map[string]struct {
+		holder, writer string
+		link           *tk.Link
+	}{
+		"nfs": {nfsClient(t, nfs, fmt.Sprint("vers=3,proto=tcp,port=", nfsLink.Port)), nfsClient(t, nfs, "vers=4.2"), nfsLink},
+		"smb": {smbClient(t, smb, fmt.Sprint("port=", smbLink.Port)), smbClient(t, smb, "vers=3"), smbLink},
+	} {
+		t.Run(name, func(t *testing.T) {
+			options := strings.Replace(options, "=home", "="+name, 1)
+			tk.Shell(t, c.writer, "mkdir -p a/d; echo old >a/d/f; touch -d yesterday a/d/f")
+			tk.WriteFile(t, "/etc/fstab", []byte(c.holder+" /held fuse.cachefilesd-go allow_other,_netdev,"+options+" 0 0\n"))
+			tk.Shell(t, "/", "systemctl daemon-reload; systemctl start held.mount")
+			defer tk.Run(t, "systemctl", "stop", "held.mount")
+			writer := tk.NewMount(t, c.writer, "-o", options)
+			look := func() string { return asAlice(t, "cat /held/a/d/f; ls /held/a/d; test ! -e /held/a/d/missing") }
+			for _, change := range [][2]string{
+				{"echo new 1<>a/d/f", "new\nf\n"},
+				{"mkdir -p b/d; echo other >b/d/f; touch b/d/g; mv a was; mv b a", "other\nf\ng\n"},
+			} {
+				tk.Eventually(t, "a look takes no request", func() bool {
+					before := c.link.Down.Load()
+					look()
+					return c.link.Down.Load() == before
+				})
+				tk.Shell(t, writer.Dir, change[0])
+				tk.Equal(t, "after "+change[0], look(), change[1])
+			}
+			tk.Equal(t, "any were recalled", writer.Cluster().Recalls > 0, true)
+		})
+	}
+}
