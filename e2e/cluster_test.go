@@ -95,6 +95,27 @@ func TestADelegationSparesEveryRequest(t *testing.T) {
 	tk.Equal(t, "keys left in etcd", strings.TrimSpace(tm.etcd.Ctl("get", "--prefix", "/")), "")
 }
 
+func TestADelegationKeepsEachUserToTheirRights(t *testing.T) {
+	tk.NeedRoot(t)
+	t.Parallel()
+	store, etcd := tk.Scratch(t), tk.NewEtcd(t, 1, nil)
+	tk.Shell(t, store, "chmod 755 .; mkdir -p a/d; echo mine >a/d/f; chmod 600 a/d/f; chmod 711 a/d; chown -R 1001 a/d; touch -d yesterday a/d/f")
+	spy := tk.NewSpy(t, store, spyfs.Options{AllowOther: true, ChecksRights: true})
+	holder, writer := tk.NewMount(t, spy.Dir, memberFlags(etcd.URLs(), "--delegations", "--allow-other")...), tk.NewMount(t, store, memberFlags(etcd.URLs())...)
+	lookAs := func(user string) string {
+		return tk.Run(t, tk.Need(t, "setpriv"), "--reuid", user, "--regid", user, "--clear-groups", "sh", "-c",
+			`{ cat $0/f; ls $0; test -e $0/missing; } 2>/dev/null; true`, holder.Path("a/d"))
+	}
+	tk.Eventually(t, "the owner's look takes no request", func() bool {
+		before := spy.Count()
+		tk.Equal(t, "what the owner sees", lookAs("1001"), "mine\nf\n")
+		return spy.Count() == before
+	})
+	tk.Equal(t, "what another sees", lookAs("1002"), "")
+	tk.Check(t, os.Chmod(writer.Path("a"), 0o700))
+	tk.Equal(t, "what the owner sees once the way is shut", lookAs("1001"), "")
+}
+
 func TestEachKindOfChangeRecalls(t *testing.T) {
 	for name, change := range map[string]string{
 		"write":             "echo new 1<>a/b/d/f",

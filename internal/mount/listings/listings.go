@@ -31,6 +31,8 @@ type Listing struct {
 	// Dated says that no name can come or go and leave Folder as it is.
 	Dated bool
 	At    time.Time // when the source was asked
+	// For, if not nil, is the only user who may be shown it.
+	For *source.Credentials
 
 	folded  []uint64 // sorted hashes of the names in lower case, with the lowest bit set for a folder
 	entries string   // packed

@@ -108,7 +108,7 @@ func (n *Node) noteLookup(ctx context.Context, l link) {
 	caller, ok := callerOf(ctx)
 	known, _, _ := fs.tree.Child(l)
 	// What we looked up is of no use to a caller whose rights only the source can check, and may cost money.
-	if !ok || known != nil && known.IsFolder() || known == nil && n.listsFolder(l.Name) || fs.Guard.Source && !fs.trusting() ||
+	if !ok || known != nil && known.IsFolder() || known == nil && n.listsFolder(ctx, l.Name) || fs.Guard.Source && !fs.trusting() ||
 		fs.info.Metered || fs.timeoutsAt(l).Entry == 0 || fs.timeoutsAt(l).Attr == 0 {
 		return
 	}
@@ -116,8 +116,8 @@ func (n *Node) noteLookup(ctx context.Context, l link) {
 }
 
 // listsFolder reports whether a listing of n has shown that name is a folder's.
-func (n *Node) listsFolder(name string) bool {
-	kept, _, _ := n.keptListing()
+func (n *Node) listsFolder(ctx context.Context, name string) bool {
+	kept, _, _ := n.keptListing(ctx)
 	return kept != nil && kept.HasFolder(name)
 }
 

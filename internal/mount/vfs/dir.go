@@ -112,7 +112,7 @@ func (d *Dir) list(ctx context.Context, mayKeep bool) (err error) {
 	var entries []source.Entry
 	begun := d.begun
 	if d.begun = nil; begun != nil && time.Since(d.openedAt) < unreadTime {
-		entries, err = n.keepListing(func() ([]source.Entry, error) { return begun.List(ctx) })
+		entries, err = n.keepListing(ctx, func() ([]source.Entry, error) { return begun.List(ctx) })
 	} else if kept := d.kept(ctx, mayKeep); kept != nil {
 		entries = kept.Entries()
 	} else if entries, err = n.list(source.As(ctx, d.opener)); err == nil {
@@ -135,7 +135,7 @@ func (d *Dir) list(ctx context.Context, mayKeep bool) (err error) {
 func (d *Dir) kept(ctx context.Context, wanted bool) *listings.Listing {
 	n, fs := d.node, d.node.fs
 	fs.lookups.await(ctx, n.link(""))
-	kept, dated, age := n.keptListing()
+	kept, dated, age := n.keptListing(source.As(ctx, d.opener))
 	switch {
 	case kept == nil || !wanted:
 		return nil

@@ -30,7 +30,7 @@ func (fs *FS) datesNames(folder source.Attr) bool {
 
 // list asks the source for the entries of the folder n. The caller holds a path lock.
 func (n *Node) list(ctx context.Context) (entries []source.Entry, err error) {
-	return n.keepListing(func() ([]source.Entry, error) {
+	return n.keepListing(ctx, func() ([]source.Entry, error) {
 		err = n.with(ctx, false, func(dir source.Object) (err error) {
 			entries, err = dir.List(ctx)
 			return err
@@ -39,21 +39,26 @@ func (n *Node) list(ctx context.Context) (entries []source.Entry, err error) {
 	})
 }
 
-func (n *Node) keepListing(list func() ([]source.Entry, error)) ([]source.Entry, error) {
+func (n *Node) keepListing(ctx context.Context, list func() ([]source.Entry, error)) ([]source.Entry, error) {
 	keep, began := n.fs.listings.Begin(n.at.Number()), time.Now()
 	version, _ := n.file.Version()
 	entries, err := list()
-	if err == nil && (n.fs.Guard.sharesNames() || n.fs.MetaCache) {
+	switch creds := source.CallerOf(ctx).Credentials; {
+	case err != nil:
+	case n.fs.Guard.sharesNames() || n.fs.MetaCache:
 		keep(listings.Listing{Folder: version.Attr, At: began, Dated: n.fs.datesNames(version.Attr) && !began.Before(version.Settles)}, entries)
+	case creds != nil && n.delegation() != nil:
+		keep(listings.Listing{Folder: version.Attr, At: began, For: creds}, entries)
 	}
 	return entries, err
 }
 
 // keptListing returns the folder's listing, or nil if it has none that fits its attributes. dated says
 // that it is as true as those are. age is how long ago it was last known to be true.
-func (n *Node) keptListing() (kept *listings.Listing, dated bool, age time.Duration) {
+func (n *Node) keptListing(ctx context.Context) (kept *listings.Listing, dated bool, age time.Duration) {
 	version, folderAge := n.file.Version()
-	if kept = n.fs.listings.Get(n.at.Number()); kept == nil || !kept.Folder.SameVersion(version.Attr) || n.fs.predatesReturn(time.Since(kept.At)) {
+	if kept = n.fs.listings.Get(n.at.Number()); kept == nil || !kept.Folder.SameVersion(version.Attr) || n.fs.predatesReturn(time.Since(kept.At)) ||
+		kept.For != nil && !kept.For.Equal(source.CallerOf(ctx).Credentials) {
 		return nil, false, 0
 	}
 	age = time.Since(kept.At)
@@ -68,7 +73,7 @@ func (n *Node) keptListing() (kept *listings.Listing, dated bool, age time.Durat
 func (n *Node) entries(ctx context.Context, attrs bool) (entries []source.Entry, err error) {
 	err = n.withPathLock(ctx, func() (err error) {
 		defer n.fs.lookups.begin(ctx, n.link(""))()
-		kept, _, age := n.keptListing()
+		kept, _, age := n.keptListing(ctx)
 		if d := n.delegation(); kept != nil && d != nil && n.fs.cover(d, age) > 0 ||
 			kept != nil && d == nil && (!attrs || !n.fs.info.ListingRefreshes || !n.isDueForAttrs(kept)) {
 			entries = kept.Entries()
@@ -105,7 +110,7 @@ func (n *Node) lacks(ctx context.Context, l link) bool {
 	if !n.listingAnswersMissing() {
 		return false
 	}
-	kept, dated, age := n.keptListing()
+	kept, dated, age := n.keptListing(ctx)
 	if known, _, _ := fs.tree.Child(l); kept == nil || known != nil || !kept.Lacks(l.Name) ||
 		!fs.Delegates && fs.listings.Misses(n.at.Number()) < n.missesBeforeTrust() || !n.allows(ctx, unix.X_OK) {
 		return false
@@ -118,18 +123,22 @@ func (n *Node) lacks(ctx context.Context, l link) bool {
 	}
 	if limit = min(limit, fs.timeoutsAt(l).Entry); !fs.lasts(age, limit) && dated && limit > 0 {
 		_ = n.revisit(ctx) // this costs what a look-up would, and answers for the next names too
-		kept, _, age = n.keptListing()
+		kept, _, age = n.keptListing(ctx)
 	}
 	return kept != nil && kept.Lacks(l.Name) && fs.lasts(age, limit)
 }
 
 // missed follows a look-up that the source has found nothing for, and lists a folder that has had enough of those.
-func (n *Node) missed() {
+func (n *Node) missed(ctx context.Context) {
 	fs := n.fs
 	if !n.listingAnswersMissing() {
 		return
 	}
-	if fs.listings.Missed(n.at.Number())%n.missesBeforeTrust() == 0 && (!fs.info.Metered || fs.Delegates) && fs.Guard.sharesNames() {
-		fs.work.Go(func() { _, _ = folder{fs, n.ID()}.entries(fs.running, false) }) // it is only for speed
+	if fs.listings.Missed(n.at.Number())%n.missesBeforeTrust() == 0 && (fs.Delegates || !fs.info.Metered && fs.Guard.sharesNames()) {
+		listing := fs.running
+		if !fs.Guard.sharesNames() {
+			listing = source.As(listing, source.CallerOf(ctx).Credentials)
+		}
+		fs.work.Go(func() { _, _ = folder{fs, n.ID()}.entries(listing, false) }) // it is only for speed
 	}
 }

@@ -214,7 +214,7 @@ func (n *Node) lookedUp(ctx context.Context, l link, seen source.Observation, er
 		known.Value.lose(l, seen.Stamp)
 	}
 	if _, program := callerOf(ctx); missing && program {
-		n.missed()
+		n.missed(ctx)
 	}
 	if err == nil || missing {
 		n.granted(ctx, unix.X_OK, seen.At)

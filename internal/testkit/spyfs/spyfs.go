@@ -48,6 +48,8 @@ type Options struct {
 	// EmptyStatfs leaves all figures out of statfs.
 	EmptyStatfs bool
 	AllowOther  bool
+	// ChecksRights has it go by the modes, where it would let everyone do anything.
+	ChecksRights bool
 	// ListsAttrs has a listing bring the attributes of its entries along, as NFS and SMB do.
 	ListsAttrs bool
 	// ByHandle has a node stay with its file, as on NFS, where others go by its path.
@@ -83,6 +85,9 @@ func Mount(served, dir string, opts Options) (*FS, error) {
 		Name: "spyfs", FsName: "spy:" + served, DirectMount: os.Geteuid() == 0, AllowOther: opts.AllowOther,
 		DisableReadDirPlus: !opts.ListsAttrs, DisabledCapabilities: fuse.CAP_PASSTHROUGH, DisableSplice: true,
 		Logger: log.New(io.Discard, "", 0),
+	}
+	if opts.ChecksRights {
+		mountOpts.Options = []string{"default_permissions"}
 	}
 	nodes := fs.NewNodeFS(root, &fs.Options{
 		MountOptions: mountOpts, AttrTimeout: &opts.Timeout, EntryTimeout: &opts.Timeout, NullPermissions: true,
