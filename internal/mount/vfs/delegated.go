@@ -33,8 +33,9 @@ type delegations struct {
 	mu   sync.RWMutex
 	held map[uint64]*delegated // by the folder's ID; nil while it is being asked for
 
-	counting sync.Mutex
-	uses     *simplelru.LRU[uint64, folderUses]
+	counting   sync.Mutex
+	uses       *simplelru.LRU[uint64, folderUses]
+	rechecking map[*Node]bool
 }
 
 type delegated struct {

@@ -135,7 +135,7 @@ func New(running context.Context, cfg Config) (*FS, error) {
 	}
 	fs.prefetcher, fs.statahead = prefetch.New(running, &fs.work), prefetch.NewStatahead(running, &fs.work)
 	fs.descent = prefetch.NewDescent(running, &fs.work)
-	fs.delegations.held = map[uint64]*delegated{}
+	fs.delegations.held, fs.delegations.rechecking = map[uint64]*delegated{}, map[*Node]bool{}
 	fs.delegations.uses, _ = simplelru.NewLRU[uint64, folderUses](4*delegation.Max, nil) // they fail only for no size
 	fs.pathChecks.at, _ = simplelru.NewLRU[pathCheck, time.Duration](delegation.Max, nil)
 	if cfg.MetaCache {

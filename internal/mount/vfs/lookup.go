@@ -172,7 +172,6 @@ func (fs *FS) madeEntry(l link, n *Node) Entry {
 
 // lookup finds what has the name l in n. The caller holds a path lock to l, and ends the claim.
 func (n *Node) lookup(ctx context.Context, l link) (c claim, err error) {
-	seen := n.fs.files.Asking()
 	if c, answered, err := n.lookupTrusted(ctx, l); answered {
 		return c, err
 	} else if c, answered := n.assume(l); answered {
@@ -180,7 +179,12 @@ func (n *Node) lookup(ctx context.Context, l link) (c claim, err error) {
 	} else if n.lacks(ctx, l) {
 		return c, unix.ENOENT
 	}
-	err = n.with(ctx, false, func(dir source.Object) (err error) {
+	return n.lookupAtSource(ctx, l)
+}
+
+func (n *Node) lookupAtSource(ctx context.Context, l link) (c claim, _ error) {
+	seen := n.fs.files.Asking()
+	err := n.with(ctx, false, func(dir source.Object) (err error) {
 		c, err = n.lookupIn(ctx, dir, l)
 		return err
 	})

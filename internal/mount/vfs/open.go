@@ -31,6 +31,7 @@ func (n *Node) openFile(ctx context.Context, flags int) (*Handle, error) {
 	} else if !changes {
 		n.noteOpen()
 		n.fs.noteUse(n.fs.tree.Last(n.at).Dir)
+		n.recheckAhead()
 	}
 	pathLock, err := n.fs.tree.LockPaths(ctx, n.at)
 	if err != nil {
