@@ -47,14 +47,16 @@ type source struct {
 	bytes        func() int64
 }
 
+const slowDelay = 2 * time.Millisecond
+
 func slowMount(t *testing.T, store string) source {
 	t.Helper()
-	return spyMount(t, store, spyfs.Options{})
+	return spyMount(t, store, spyfs.Options{Delay: slowDelay})
 }
 
 func spyMount(t *testing.T, store string, opts spyfs.Options) source {
 	t.Helper()
-	opts.Delay, opts.Timeout = 2*time.Millisecond, time.Second
+	opts.Timeout = time.Second
 	spy := tk.NewSpy(t, store, opts)
 	return source{
 		store: store, bare: spy.Dir, ours: []string{spy.Dir}, rclone: []string{spy.Dir},
@@ -176,9 +178,12 @@ func startS3fs(t *testing.T, s source, _ mode, cache string) (dir string, stop f
 		"use_path_request_style,url="+s.endpoint+",use_cache="+cache+",passwd_file="+dir+".key"))
 }
 
-func startTrusting(t *testing.T, s source, _ mode, cache string) (dir string, stop func()) {
-	t.Helper()
-	return startOurs(t, s, oneSecond, cache)
+// withFlags is a contender that has the same flags in each mode.
+func withFlags(name string, flags ...string) contender {
+	return contender{name, true, func(t *testing.T, s source, _ mode, cache string) (string, func()) {
+		t.Helper()
+		return startOurs(t, s, mode{ours: flags}, cache)
+	}}
 }
 
 var (
@@ -187,7 +192,7 @@ var (
 	rclone       = contender{"rclone", true, startRclone}
 	ours         = contender{"Ours", true, startOurs}
 	s3fs         = contender{"s3fs", true, startS3fs}
-	trusting     = contender{"Ours, trusting", true, startTrusting}
+	trusting     = withFlags("Ours, trusting", oneSecond.ours...)
 	passthrough  = contender{"Ours, passthrough", true, startPassthrough}
 	unprivileged = contender{"Ours, no root", true, startUnprivileged}
 )

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 )
 
@@ -31,13 +32,11 @@ const (
 	onDisk
 	inMemory
 	expired // in memory, after the default timeouts have passed
+	lapsed  // and a cluster's lease too
 )
 
 func (s start) pause() time.Duration {
-	if s == expired {
-		return 1300 * time.Millisecond
-	}
-	return 0
+	return map[start]time.Duration{expired: 1300 * time.Millisecond, lapsed: cluster.DefaultLease}[s]
 }
 
 // A row is one workload for all contenders.
