@@ -41,7 +41,7 @@ func repeated(times int, work workload) workload {
 func TestDelegations(t *testing.T) {
 	tk.NeedRoot(t)
 	etcd := tk.NewEtcd(t, 3, nil)
-	member, alwaysTrusting := withFlags("Ours, a member", inCluster(etcd)...), withFlags("Ours, always", always.ours...)
+	member, alwaysTrusting := withFlags("Ours, a member", append(inCluster(etcd), "--recheck=1h")...), withFlags("Ours, always", always.ours...)
 	lines := []string{"| Work | Compared with | That | A member | Time over that | Requests |", "|---|---|--:|--:|--:|--:|"}
 	add := func(a *arena, r row, with, format string, show func(rate float64) float64) {
 		res := a.measure(r)
@@ -62,12 +62,18 @@ func TestDelegations(t *testing.T) {
 		add(a, row{w[0], "run", byDefault, expired, time.Minute, script(w[1]), repeated(6, script(w[1]))}, "the source", "%.3f s", seconds)
 	}
 
-	archive := t.TempDir() + "/small.tar"
-	tk.Run(t, "tar", "-C", store, "-cf", archive, "small")
-	a = &arena{t, spyMount(t, t.TempDir(), spyfs.Options{}), []contender{ours, member}, nil}
-	add(a, row{"Unpacking 10,000 files, no delay", "run", byDefault, cold, time.Hour, script("tar -C $(mktemp -d -p $1) -xf " + archive), nil}, "no cluster", "%.1f s", seconds)
-
 	publish(t, "delegations", strings.Join(lines, "\n"))
+	peakMemory = 0
+}
+
+func TestUnpackingThroughAMember(t *testing.T) {
+	tk.NeedRoot(t)
+	member, archive := withFlags("Ours, a member", inCluster(tk.NewEtcd(t, 3, nil))...), t.TempDir()+"/small.tar"
+	tk.Run(t, "tar", "-C", newStore(t, mib, inFolders), "-cf", archive, "small")
+	a := &arena{t, spyMount(t, t.TempDir(), spyfs.Options{}), []contender{ours, member}, nil}
+	res := a.measure(row{"Unpacking", "run", byDefault, cold, time.Hour, script("tar -C $(mktemp -d -p $1) -xf " + archive), nil})
+	publish(t, "unpack", fmt.Sprintf("Unpacking 10,000 files onto that mount with no delay takes %.1f s through a member, and %.1f s with no cluster.",
+		1/res.by[member.name].rate, 1/res.by[ours.name].rate))
 	peakMemory = 0
 }
 
