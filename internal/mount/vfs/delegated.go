@@ -1,6 +1,8 @@
 package vfs
 
 import (
+	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -10,6 +12,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -122,6 +125,25 @@ func (n *Node) recallCovered(l link) (claim, bool) {
 		return claim{}, false
 	}
 	return n.fs.tree.ClaimChild(l, known)
+}
+
+// doubtFolders has a source that remembers names ask about each folder on the way to n, unless a delegation covers
+// its name. A mount with none would pay for that at every open, and so does without; see docs/sources.md.
+func (n *Node) doubtFolders(ctx context.Context, top source.Object, name nametree.Name[*Node]) {
+	fs := n.fs
+	doubter, ok := top.(source.Doubter)
+	if !fs.Delegates || !ok || !fs.info.RemembersNames {
+		return
+	}
+	var doubtful []string
+	for l, path := name.Link, name.Path; l.Dir != nil && path != ""; l, path = fs.tree.Last(l.Dir), folderOf(path) {
+		if (l != name.Link || n.at.IsFolder()) && fs.nameCover(l) == 0 {
+			doubtful = append(doubtful, path)
+		}
+	}
+	for _, path := range slices.Backward(doubtful) {
+		doubter.Doubt(ctx, path)
+	}
 }
 
 // noteUse counts a program's use of the folder at, which may be nil, and has a delegation asked for if it keeps that up.

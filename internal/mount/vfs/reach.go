@@ -42,7 +42,10 @@ func (n *Node) atName(ctx context.Context, name nametree.Name[*Node], try visit)
 	stamp, parent := n.fs.files.Stamp(), name.Dir.Value
 	var err error
 	if name.Rooted {
-		err = n.fs.fromTop(ctx, func(top source.Object) error { return try(top, name.Path) })
+		err = n.fs.fromTop(ctx, func(top source.Object) error {
+			n.doubtFolders(ctx, top, name)
+			return try(top, name.Path)
+		})
 	}
 	// If the whole path fails, the fault may lie with any folder on it.
 	if doubtful := isMiss(err) || n.fs.refusesUs(ctx, err); !name.Rooted || doubtful && !parent.isRoot() && parent.hasNumber() {
