@@ -35,13 +35,27 @@ func roomy(t *testing.T, policy cache.CullPolicy) *rig.Rig {
 	return withPolicy(t, room*(fileSize+4096)+2<<20, policy)
 }
 
+// pacedHitRatio lets the keeper cull after each read. A cache this small is otherwise
+// turned over between two scans on a busy machine, and the policy learns nothing.
+func pacedHitRatio(r *rig.Rig, reads []int) (ratio float64) {
+	for _, file := range reads {
+		ratio += r.HitRatio([]int{file}, fileSize) / float64(len(reads))
+		tk.Eventually(r.T, "the keeper has culled", func() bool {
+			usage, err := r.Cache.Usage()
+			tk.Check(r.T, err)
+			return usage.Bytes <= usage.Limits.MaxSize*96/100
+		})
+	}
+	return ratio
+}
+
 func TestWhatIsUsefulStays(t *testing.T) {
 	for _, w := range workload.All(room) {
 		t.Run(w.Name, func(t *testing.T) {
 			r := roomy(t, "")
 			keep(t, r)
-			r.HitRatio(w.WarmUp, fileSize)
-			if got := r.HitRatio(w.Reads, fileSize); got < 0.9*w.Least { // the keeper runs beside the reads
+			pacedHitRatio(r, w.WarmUp)
+			if got := pacedHitRatio(r, w.Reads); got < 0.9*w.Least { // the keeper runs beside the reads
 				t.Fatalf("it hits %.3f; want %.3f", got, w.Least)
 			}
 			r.CheckUsage()
@@ -55,7 +69,7 @@ func TestALoopIsSeenAcrossRestarts(t *testing.T) {
 		r, got := roomy(t, policy), 0.0
 		for range 3 {
 			k := culling.Keep(r.Cache)
-			got = r.HitRatio(epoch, fileSize)
+			got = pacedHitRatio(r, epoch)
 			k.Stop()
 			r.Restart()
 		}
