@@ -20,7 +20,7 @@ import (
 // The default of Config.Lease, and its bounds.
 const (
 	DefaultLease         = 10 * time.Second
-	LeastLease, MaxLease = time.Second, 5 * time.Minute
+	leastLease, maxLease = time.Second, 5 * time.Minute
 )
 
 // Config says which cluster to join.
@@ -55,8 +55,8 @@ var namePattern = regexp.MustCompile(`^[\w][\w.-]{0,99}$`)
 func (c Config) Check() error {
 	if !namePattern.MatchString(c.Name) {
 		return errors.New("--cluster: give a name of up to 100 letters, digits, dots, dashes and underscores")
-	} else if c.Lease < LeastLease || c.Lease > MaxLease {
-		return fmt.Errorf("--lease: give from %v to %v", LeastLease, MaxLease)
+	} else if c.Lease < leastLease || c.Lease > maxLease {
+		return fmt.Errorf("--lease: give from %v to %v", leastLease, maxLease)
 	}
 	_, err := c.Etcd.clientConfig()
 	return err

@@ -49,7 +49,7 @@ func (r *roster) live() (all []Description) {
 
 func parseEntry(value []byte) (e entry) {
 	if json.Unmarshal(value, &e) != nil || e.Lease <= 0 {
-		e.Lease = MaxLease
+		e.Lease = maxLease
 	}
 	return e
 }
