@@ -72,8 +72,12 @@ func (e Etcd) clientConfig() (clientv3.Config, error) {
 	}
 	hasFiles, schemes := cmp.Or(e.CACert, e.Cert, e.Key) != "", map[string]bool{}
 	for _, endpoint := range e.Endpoints {
-		if endpoint = strings.TrimSpace(endpoint); !strings.Contains(endpoint, "://") {
-			endpoint = map[bool]string{false: "http://", true: "https://"}[hasFiles] + endpoint
+		switch endpoint = strings.TrimSpace(endpoint); {
+		case strings.Contains(endpoint, "://"):
+		case hasFiles:
+			endpoint = "https://" + endpoint
+		default:
+			endpoint = "http://" + endpoint
 		}
 		u, err := url.Parse(endpoint)
 		if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Port() == "" || u.User != nil || u.RawQuery != "" || len(u.Path) > 1 {

@@ -121,7 +121,11 @@ func (m *Member) run(ctx context.Context) {
 			if ctx.Err() == nil {
 				m.note(err)
 			}
-			tasks.Wait(ctx.Done(), map[bool]time.Duration{false: retryPause, true: m.Lease}[isRefusal(err)])
+			pause := retryPause
+			if isRefusal(err) {
+				pause = m.Lease
+			}
+			tasks.Wait(ctx.Done(), pause)
 			continue
 		}
 		if m.session.Store(s); missed {

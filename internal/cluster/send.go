@@ -104,7 +104,7 @@ func (s *Session) insistOn(ctx context.Context, l *letter, posted time.Duration)
 	for due := posted + l.entry.patience(); Now() < due; {
 		ended, err := s.await(ctx, l, min(due-Now(), time.Second))
 		if !ended && err == nil && Now() < due { // the watch may have missed it
-			ended, err = s.look(ctx, l, false)
+			ended, err = s.look(ctx, l, rollPrefix)
 		}
 		if ended || err != nil {
 			return false, err
@@ -121,9 +121,9 @@ func (s *Session) insistOn(ctx context.Context, l *letter, posted time.Duration)
 	return false, nil
 }
 
-// look ends the wait for l if it has been answered, or if its member is off the roll. With live, it is enough that this has fallen silent.
-func (s *Session) look(ctx context.Context, l *letter, live bool) (ended bool, _ error) {
-	response, err := s.Do(ctx, clientv3.OpGet(l.out), clientv3.OpGet(s.Key(map[bool]string{false: rollPrefix, true: livePrefix}[live]+l.to), clientv3.WithCountOnly()))
+// look ends the wait for l if it has been answered, or if its member has no key under prefix any more.
+func (s *Session) look(ctx context.Context, l *letter, prefix string) (ended bool, _ error) {
+	response, err := s.Do(ctx, clientv3.OpGet(l.out), clientv3.OpGet(s.Key(prefix+l.to), clientv3.WithCountOnly()))
 	if err != nil {
 		return false, err
 	}
@@ -158,7 +158,7 @@ func (s *Session) Tell(ctx context.Context, message Message) error {
 		l, ended := letters[i], false
 		for err == nil && !ended {
 			if ended, err = s.await(ctx, l, retryPause); !ended && err == nil {
-				ended, err = s.look(ctx, l, true)
+				ended, err = s.look(ctx, l, livePrefix)
 			}
 		}
 		switch {

@@ -24,7 +24,10 @@ type Etcd struct {
 func NewEtcd(t testing.TB, count int, ctlFlags []string, flags ...string) *Etcd {
 	t.Helper()
 	Slow(t)
-	e, dir := &Etcd{t: t, servers: make([]*Process, count), CtlFlags: ctlFlags, scheme: map[bool]string{false: "http://", true: "https://"}[len(flags) > 0]}, Scratch(t)
+	e, dir := &Etcd{t: t, servers: make([]*Process, count), CtlFlags: ctlFlags, scheme: "http://"}, Scratch(t)
+	if len(flags) > 0 {
+		e.scheme = "https://"
+	}
 	var peers []string
 	for i := range count {
 		e.Addrs, peers = append(e.Addrs, FreeAddr(t)), append(peers, fmt.Sprintf("s%d=http://%s", i, FreeAddr(t)))

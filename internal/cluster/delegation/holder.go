@@ -197,10 +197,11 @@ func (t *Table) endIn(scopes []Scope) int64 {
 // Recall ends the delegations that another member's message names.
 func (t *Table) Recall(message cluster.Message) {
 	var scopes []Scope
-	for under, folders := range map[bool][][]byte{false: message.Recall, true: message.RecallUnder} {
-		for _, folder := range folders {
-			scopes = append(scopes, Scope{string(folder), under})
-		}
+	for _, folder := range message.Recall {
+		scopes = append(scopes, Scope{Folder: string(folder)})
+	}
+	for _, folder := range message.RecallUnder {
+		scopes = append(scopes, Scope{Folder: string(folder), Under: true})
 	}
 	t.recalled.Add(t.endIn(scopes))
 }
@@ -211,8 +212,10 @@ func (t *Table) Ended(s *cluster.Session) {
 }
 
 func (t *Table) endIdle() {
-	t.mu.Lock()
-	life := map[bool]time.Duration{false: idleLife, true: crowdedLife}[len(t.held) >= Max]
+	life := idleLife
+	if t.mu.Lock(); len(t.held) >= Max {
+		life = crowdedLife
+	}
 	t.mu.Unlock()
 	t.end(func(d *Delegation) bool { return cluster.Now()-time.Duration(d.used.Load()) > life }, false)
 }

@@ -33,6 +33,13 @@ type intent struct {
 	used  time.Duration // by cluster.Now
 }
 
+func (s Scope) intentKind() string {
+	if s.Under {
+		return treePrefix
+	}
+	return intentPrefix
+}
+
 // coveringLocked returns an intent of this member that covers scope, or nil.
 func (t *Table) coveringLocked(scope Scope) *intent {
 	if i := t.intents[scope]; i != nil || len(t.intents) == 0 {
@@ -135,7 +142,7 @@ func (t *Table) use(s *cluster.Session, moves bool, scopes []Scope, register boo
 		if !register && (i == nil || !tasks.Closed(i.ready)) {
 			return nil
 		} else if i == nil {
-			i = &intent{scope: scope, session: s, key: keyOf(s, map[bool]string{false: intentPrefix, true: treePrefix}[scope.Under], scope.Folder), ready: make(chan struct{})}
+			i = &intent{scope: scope, session: s, key: keyOf(s, scope.intentKind(), scope.Folder), ready: make(chan struct{})}
 			t.intents[scope], added = i, append(added, i)
 		}
 		c.intents = append(c.intents, i)
