@@ -35,11 +35,12 @@ func roomy(t *testing.T, policy cache.CullPolicy) *rig.Rig {
 	return withPolicy(t, room*(fileSize+4096)+2<<20, policy)
 }
 
-// pacedHitRatio lets the keeper cull after each read. A cache this small is otherwise
-// turned over between two scans on a busy machine, and the policy learns nothing.
+// pacedHitRatio lets the commits and the keeper keep up with the reads. On a busy machine, a cache
+// this small is otherwise turned over between two scans, and the policy learns nothing.
 func pacedHitRatio(r *rig.Rig, reads []int) (ratio float64) {
-	for _, file := range reads {
-		ratio += r.HitRatio([]int{file}, fileSize) / float64(len(reads))
+	for some := range slices.Chunk(reads, 4) {
+		ratio += r.HitRatio(some, fileSize) * float64(len(some)) / float64(len(reads))
+		tk.Check(r.T, r.Cache.Sync())
 		tk.Eventually(r.T, "the keeper has culled", func() bool {
 			usage, err := r.Cache.Usage()
 			tk.Check(r.T, err)

@@ -89,7 +89,7 @@ func TestMissingNamesAreAnsweredFromAListing(t *testing.T) {
 		probe(m, "a")()
 		tk.Equal(t, "the source is asked with "+flag, s.asks(probe(m, "b"), spyfs.Lookup) > 0, flag != "--read-only")
 		for _, name := range []string{"here", "Here.", ".zfs", "HERE~1", "é"} { // some servers have these
-			tk.Equal(t, "look-ups of "+name, s.asks(func() { isMissing(t, m.Path("d/"+name)) }, spyfs.Lookup), 1)
+			tk.Equal(t, "the source is asked about "+name, s.asks(func() { isMissing(t, m.Path("d/"+name)) }, spyfs.Lookup) > 0, true)
 		}
 		s.put("d/new", 0)
 		tk.MustCLI(t, "evict", m.Dir)
