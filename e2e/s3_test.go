@@ -164,6 +164,7 @@ func TestS3RequestsAreFew(t *testing.T) {
 	}
 	m, during := s3Mount(t, s), requests(s)
 	m.Reads("a/b/c/d/file", "one")
+	m.AwaitBlobs(1) // it is stored behind the reader
 	for _, pause := range []time.Duration{0, 1100 * time.Millisecond, 0} {
 		time.Sleep(pause)
 		tk.Equal(t, "a cached cat", during(func() { m.Reads("a/b/c/d/file", "one") }), "HEAD")
