@@ -82,8 +82,7 @@ func (r *renewer) renew(s *Session, lease clientv3.LeaseID) (err error) {
 // beat is a heartbeat. A leader that has been deposed may still answer a keep-alive, but not this.
 func (s *Session) beat() error {
 	sent := Now()
-	response, err := s.m.txn(s.running, []clientv3.Cmp{exists(s.Key(livePrefix + s.ID)), exists(s.Key(keptPrefix + s.ID))},
-		clientv3.OpGet(s.inbox(s.ID), clientv3.WithPrefix()))
+	response, err := s.m.txn(s.running, s.whileLive(), clientv3.OpGet(s.inbox(s.ID), clientv3.WithPrefix()))
 	if err != nil {
 		return err
 	} else if !response.Succeeded {

@@ -107,10 +107,15 @@ func (m *Member) txn(ctx context.Context, conditions []clientv3.Cmp, ops ...clie
 
 func exists(key string) clientv3.Cmp { return clientv3.Compare(clientv3.CreateRevision(key), ">", 0) }
 
+// whileLive returns the conditions that hold until etcd has ended either of the session's leases.
+func (s *Session) whileLive() []clientv3.Cmp {
+	return []clientv3.Cmp{exists(s.Key(livePrefix + s.ID)), exists(s.Key(keptPrefix + s.ID))}
+}
+
 // Do runs a transaction while the session is live, and repeats it until etcd answers. So it must do no harm twice.
 func (s *Session) Do(ctx context.Context, ops ...clientv3.Op) (*clientv3.TxnResponse, error) {
 	for {
-		response, err := s.m.txn(ctx, []clientv3.Cmp{exists(s.Key(livePrefix + s.ID)), exists(s.Key(keptPrefix + s.ID))}, ops...)
+		response, err := s.m.txn(ctx, s.whileLive(), ops...)
 		switch {
 		case err == nil && response.Succeeded:
 			return response, nil

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path"
 	"slices"
 	"time"
 
@@ -15,6 +14,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -127,7 +127,7 @@ func (m *member) evictSome(ctx context.Context, paths []string) error {
 	var scopes []delegation.Scope
 	for _, at := range paths {
 		message.Evict = append(message.Evict, []byte(at))
-		scopes = append(scopes, delegation.Scope{Folder: path.Dir("/" + at)[1:]}, delegation.Scope{Folder: at, Under: true})
+		scopes = append(scopes, delegation.Scope{Folder: store.FolderOf(at)}, delegation.Scope{Folder: at, Under: true})
 	}
 	// A holder that does not answer is waited out, which a member that is merely told need not be.
 	change, err := m.table.Begin(ctx, false, scopes...)

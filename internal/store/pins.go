@@ -26,14 +26,15 @@ func newPins(keys []string) Pins {
 	p := Pins{keys: map[string]bool{}, above: map[string]string{}}
 	for _, key := range keys {
 		p.keys[key] = true
-		for folder := key; folder != "" && p.above[folderOf(folder)] == ""; folder = folderOf(folder) {
-			p.above[folderOf(folder)] = key
+		for folder := key; folder != "" && p.above[FolderOf(folder)] == ""; folder = FolderOf(folder) {
+			p.above[FolderOf(folder)] = key
 		}
 	}
 	return p
 }
 
-func folderOf(key string) string { return key[:max(strings.LastIndexByte(key, '/'), 0)] }
+// FolderOf returns the path of the folder that key is in, which is "" for the top.
+func FolderOf(key string) string { return key[:max(strings.LastIndexByte(key, '/'), 0)] }
 
 // Keys returns them in order.
 func (p Pins) Keys() []string { return slices.Sorted(maps.Keys(p.keys)) }
@@ -68,7 +69,7 @@ func (p Pins) Covering(key string) (pin string, ok bool) {
 	if folder, _, ok := strings.Cut(key, folderMark); ok && p.above[folder] != "" {
 		return p.above[folder], true
 	}
-	for ; len(p.keys) > 0; key = folderOf(key) {
+	for ; len(p.keys) > 0; key = FolderOf(key) {
 		if p.keys[key] || key == "" {
 			return key, p.keys[key]
 		}

@@ -3,10 +3,10 @@ package delegation
 import (
 	"context"
 	"errors"
-	"strings"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -45,7 +45,7 @@ func (t *Table) coveringLocked(scope Scope) *intent {
 	if i := t.intents[scope]; i != nil || len(t.intents) == 0 {
 		return i
 	}
-	for folder := scope.Folder; ; folder = folder[:max(strings.LastIndexByte(folder, '/'), 0)] {
+	for folder := scope.Folder; ; folder = store.FolderOf(folder) {
 		if i := t.intents[Scope{folder, true}]; i != nil || folder == "" {
 			return i
 		}

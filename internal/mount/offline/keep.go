@@ -4,13 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/catalog"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 // Here the operator has the catalog's gaps filled, and looked for.
@@ -144,7 +144,7 @@ func (s *Source) Missing(ctx context.Context, path string, cached func(path stri
 		return "", false
 	}
 	for above := path; above != ""; {
-		above = above[:max(strings.LastIndexByte(above, '/'), 0)]
+		above = store.FolderOf(above)
 		if r, _ := s.catalog.Get(above); r.Attr == nil || s.allow(ctx, r, unix.X_OK) != nil {
 			return above, true
 		}

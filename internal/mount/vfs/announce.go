@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -14,6 +13,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 // A member of a cluster recalls the delegations on what it is about to change. Those go by path, and a change goes to a
@@ -58,15 +58,13 @@ func (c *pathChecks) set(n *Node, path string, at time.Duration) {
 	c.at.Add(pathCheck{n.ID(), path}, at)
 }
 
-func folderOf(path string) string { return path[:max(strings.LastIndexByte(path, '/'), 0)] }
-
 // scopes returns what to recall for t, as far as we know where it is.
 func (t target) scopes() []delegation.Scope {
 	switch path, rooted := t.node.fs.tree.PathOf(t.node.at); {
 	case !rooted:
 		return nil
 	case !t.node.at.IsFolder(): // one with more names than one is covered nowhere
-		return []delegation.Scope{{Folder: folderOf(path)}}
+		return []delegation.Scope{{Folder: store.FolderOf(path)}}
 	case t.child != "":
 		return []delegation.Scope{{Folder: path}, {Folder: source.Join(path, t.child), Under: true}}
 	default:

@@ -13,6 +13,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/nametree"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
@@ -136,7 +137,7 @@ func (n *Node) doubtFolders(ctx context.Context, top source.Object, name nametre
 		return
 	}
 	var doubtful []string
-	for l, path := name.Link, name.Path; l.Dir != nil && path != ""; l, path = fs.tree.Last(l.Dir), folderOf(path) {
+	for l, path := name.Link, name.Path; l.Dir != nil && path != ""; l, path = fs.tree.Last(l.Dir), store.FolderOf(path) {
 		if (l != name.Link || n.at.IsFolder()) && fs.nameCover(l) == 0 {
 			doubtful = append(doubtful, path)
 		}
