@@ -6,17 +6,27 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync/atomic"
 	"testing"
 )
 
-// FreeAddr returns an address on loopback that nothing listens on.
+// portsTried counts from a place of its own in each process.
+var portsTried atomic.Int64
+
+// FreeAddr returns an address on loopback that nothing listens on. Its port is below those that
+// the kernel hands out, so no other test's connection takes it before its server has started.
 func FreeAddr(t testing.TB) string {
 	t.Helper()
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	Check(t, err)
-	addr := l.Addr().String()
-	Check(t, l.Close())
-	return addr
+	const first, count = 10_000, 20_000
+	for range count {
+		addr := "127.0.0.1:" + itoa(first+(os.Getpid()*1009+int(portsTried.Add(1)))%count)
+		if listener, err := net.Listen("tcp", addr); err == nil {
+			Check(t, listener.Close())
+			return addr
+		}
+	}
+	t.Fatal("no port is free")
+	return ""
 }
 
 // Serve starts a server that is to listen on addr, and returns a Link to it.
