@@ -115,15 +115,17 @@ func TestReadThatCrossesAWrite(t *testing.T) {
 	old, written := s.put("f", 2*page), strings.Repeat("n", page)
 	m := tk.NewMount(t, s.Dir, "--attr-timeout", "1h")
 	m.Reads("f", old)
+	m.AwaitBlobs(1) // or the read would have to go to the source, from within a request to that
 	writer, reader := tk.Open(t, m.Path("f"), os.O_WRONLY), tk.Open(t, m.Path("f"), os.O_RDONLY)
 	writeAt(t, writer, page, written)
 	first, err := os.Stat(s.root + "/f")
 	tk.Check(t, err)
 	var crossing atomic.Pointer[string]
+	var crossed atomic.Bool
 	s.SetHook(func(op spyfs.Op, _ string) syscall.Errno {
 		switch {
 		case op != spyfs.GetAttr:
-		case crossing.Load() == nil: // the stat before the second write
+		case !crossed.Swap(true): // the stat before the second write
 			crossing.Store(new(readAt(t, reader, 0, page)))
 		case os.Chtimes(s.root+"/f", time.Time{}, first.ModTime()) != nil: // both fall in one tick of the clock
 			return unix.EIO
