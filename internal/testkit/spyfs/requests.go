@@ -57,6 +57,9 @@ func (s *FS) Read(c <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResu
 	if gate := s.heldReads.Load(); gate != nil {
 		<-*gate
 	}
+	if !status.Ok() { // with a result, go-fuse would answer that the file has ended
+		return nil, status
+	}
 	return fuse.ReadResultData(data), status
 }
 
