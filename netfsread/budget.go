@@ -75,7 +75,7 @@ func (b *Budget) reserve(ctx context.Context, f *fetch) bool {
 	var timeout <-chan time.Time
 	for {
 		b.mu.Lock()
-		reserved, congested := f.cost > 0 || b.reserveLocked(f, b.limit, true), b.congested
+		reserved, congested := f.cost > 0 || f.unbudgeted || b.reserveLocked(f, b.limit, true), b.congested
 		if reserved || congested {
 			b.mu.Unlock()
 			return reserved

@@ -53,13 +53,14 @@ type fetch struct {
 	ended chan struct{} // closed when its bytes are stored or dropped
 
 	// Guarded by the budget's lock.
-	refs     int
-	cost     int  // taken from the budget
-	listed   bool // the budget's table holds one of refs
-	bufInUse bool // a stalled disk write may still read buf
-	kept     *list.Element
-	keptAt   time.Time
-	read     bool // a reader has reached its end
+	refs       int
+	cost       int  // taken from the budget
+	unbudgeted bool // it may be stored without that
+	listed     bool // the budget's table holds one of refs
+	bufInUse   bool // a stalled disk write may still read buf
+	kept       *list.Element
+	keptAt     time.Time
+	read       bool // a reader has reached its end
 }
 
 func granuleStart(off int64) int64 { return off &^ (store.Granule - 1) }
@@ -88,7 +89,11 @@ func (r *Reader) join(access store.Access, start, end int64, fromServer bool) (f
 // are neither cached nor under way, or nil if the first is cached.
 func (r *Reader) scheduleLocked(access store.Access, start, end int64, fromServer bool) *fetch {
 	f := &fetch{owner: r, file: r.versionOf(access), start: granuleStart(start)}
-	limit := f.start + min(r.maxFetch, access.Size-f.start)
+	size := r.maxFetch
+	if r.aligned {
+		size -= f.start % r.maxFetch
+	}
+	limit := f.start + min(size, access.Size-f.start)
 	if last := granuleStart(end - 1); last < limit-store.Granule {
 		limit = last + store.Granule
 	}
@@ -122,9 +127,10 @@ func (r *Reader) run(f *fetch, access store.Access) {
 	reserved := b.reserve(r.fetching, f)
 	f.buf = buffer.Get(int(f.end - f.start))
 	started := time.Now()
-	var holes int
-	f.got, f.err = r.fetchFull(f.buf.Bytes, f.start, &holes)
-	r.stats.FetchedBytes.Add(int64(f.got - holes))
+	var from origins
+	f.got, f.err = r.fetchFull(f.buf.Bytes, f.start, &from)
+	r.stats.FetchedBytes.Add(int64(f.got - from.holes - from.peers))
+	r.stats.PeerBytes.Add(int64(from.peers))
 	r.unread.Add(int64(f.got))
 
 	data := f.buf.Bytes
@@ -140,9 +146,9 @@ func (r *Reader) run(f *fetch, access store.Access) {
 
 	err := cachedir.ErrNoSpace
 	if reserved && len(data) > 0 {
-		err = r.store(access, data, f.start, started, holes > 0)
+		err = r.store(access, data, f.start, started, from)
 	}
-	if counted := int64(max(len(data)-holes, 0)); err == nil {
+	if counted := int64(max(len(data)-from.holes, 0)); err == nil {
 		r.stats.StoredBytes.Add(counted)
 	} else {
 		r.stats.DroppedBytes.Add(counted)
@@ -151,7 +157,7 @@ func (r *Reader) run(f *fetch, access store.Access) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	f.bufInUse = cachedir.Abandoned(err)
-	if err != nil && reserved && f.listed {
+	if err != nil && f.cost > 0 && f.listed {
 		b.keepLocked(f)
 	} else {
 		b.unlistLocked(f)
@@ -159,8 +165,11 @@ func (r *Reader) run(f *fetch, access store.Access) {
 	b.releaseLocked(f)
 }
 
-// fetchFull resubmits short fetches until p is full. It adds to holes the bytes that were none but holes.
-func (r *Reader) fetchFull(p []byte, off int64, holes *int) (got int, _ error) {
+// origins count the bytes of a fetch that the server has not sent.
+type origins struct{ holes, peers int }
+
+// fetchFull resubmits short fetches until p is full.
+func (r *Reader) fetchFull(p []byte, off int64, from *origins) (got int, _ error) {
 	for empty := 0; got < len(p); {
 		if err := r.fetching.Err(); err != nil {
 			return got, err
@@ -171,7 +180,9 @@ func (r *Reader) fetchFull(p []byte, off int64, holes *int) (got int, _ error) {
 		}
 		if errors.Is(err, ErrHole) {
 			clear(p[got:][:n])
-			*holes, err = *holes+n, nil
+			from.holes, err = from.holes+n, nil
+		} else if errors.Is(err, store.ErrFromPeer) {
+			from.peers, err = from.peers+n, nil
 		}
 		if got += n; n > 0 {
 			empty = 0
@@ -191,11 +202,11 @@ func (r *Reader) fetchFull(p []byte, off int64, holes *int) (got int, _ error) {
 	return got, nil
 }
 
-func (r *Reader) store(access store.Access, data []byte, off int64, started time.Time, sparse bool) error {
+func (r *Reader) store(access store.Access, data []byte, off int64, started time.Time, from origins) error {
 	if !access.Storable() {
 		return cachedir.ErrOutOfService
 	}
-	if r.confirm != nil {
+	if r.confirm != nil && from.peers < len(data) {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(r.fetching), confirmLimit)
 		defer cancel()
 		if err := r.confirm(ctx, started); err != nil {
@@ -204,7 +215,7 @@ func (r *Reader) store(access store.Access, data []byte, off int64, started time
 	}
 	defer inner.Of(r.cookie).Stored()
 	size, keep := baseFetch, access.Store // a small cache has no room for more at once
-	if sparse {
+	if from.holes > 0 {
 		size, keep = store.Granule, access.StoreSparse
 	}
 	for piece := range slices.Chunk(data, size) {

@@ -1,7 +1,6 @@
 package netfsread
 
 import (
-	"cmp"
 	"context"
 	"io"
 	"io/fs"
@@ -51,12 +50,11 @@ func clip(access store.Access, size int, off int64) (int, error) {
 
 // A request is one read, within the file.
 type request struct {
-	reader   *Reader
-	access   store.Access
-	buf      []byte
-	off      int64
-	maxFetch int64 // if it is more than baseFetch
-	again    bool  // the cache has failed it once
+	reader *Reader
+	access store.Access
+	buf    []byte
+	off    int64
+	again  bool // the cache has failed it once
 }
 
 // A subrequest is a part of a request that has one source.
@@ -109,7 +107,7 @@ func (q request) run(ctx context.Context) (int, error) {
 // plan returns the subrequest that starts at start. With fromServer, it does
 // not consider the cache.
 func (q request) plan(start, limit int64, fromServer bool) subrequest {
-	limit = granuleStart(start) + min(limit-granuleStart(start), cmp.Or(q.maxFetch, baseFetch))
+	limit = granuleStart(start) + min(limit-granuleStart(start), baseFetch)
 	for {
 		sub := subrequest{start: start, end: limit}
 		if !fromServer {

@@ -35,6 +35,8 @@ type Options struct {
 	// most an eighth of the Budget. Only Prefetch and long sequential reads get there. Raise it for
 	// a server that charges by the request.
 	MaxFetch int
+	// Aligned keeps any fetch from crossing a multiple of MaxFetch. It is for a server that has files in such blocks.
+	Aligned bool
 	// Confirm, if set, is called off the reader's path after a fetch that began
 	// at started. The bytes are stored only if it returns nil. It is for servers
 	// that cannot tie a read to a version: have it check that the file is unchanged.
@@ -43,12 +45,14 @@ type Options struct {
 
 // A Reader reads one file. It holds its cookie in use until it is closed.
 type Reader struct {
+	internalsRef
 	cookie    *cookie.Cookie
 	stats     *cachedir.Stats
 	fetchFunc FetchFunc
 	confirm   func(context.Context, time.Time) error
 	budget    *Budget
 	maxFetch  int64
+	aligned   bool
 
 	fetching context.Context // the parent of all fetches
 	cancel   context.CancelFunc
@@ -69,8 +73,8 @@ func Open(c *cookie.Cookie, fetch FetchFunc, opts Options) (*Reader, error) {
 	if err := c.Use(); err != nil {
 		return nil, err
 	}
-	r := &Reader{cookie: c, stats: inner.Of(c).Counters(), fetchFunc: fetch, confirm: opts.Confirm, budget: opts.Budget}
-	if r.budget == nil {
+	r := &Reader{cookie: c, stats: inner.Of(c).Counters(), fetchFunc: fetch, confirm: opts.Confirm, budget: opts.Budget, aligned: opts.Aligned}
+	if r.internalsRef = inner.To(internals{r}); r.budget == nil {
 		r.budget = defaultBudget()
 	}
 	r.maxFetch = max(int64(min(opts.MaxFetch, r.budget.limit/8))/baseFetch, 1) * baseFetch

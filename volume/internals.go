@@ -96,6 +96,12 @@ func (v internals) Holds(key string, aux []byte, size int64) bool {
 	return holds
 }
 
+// MayHold is Holds for any version.
+func (v internals) MayHold(key string) bool {
+	has, _ := guarded(v, func(dir *store.VolumeDir) (bool, error) { return dir.Has(key), nil })
+	return has
+}
+
 // guarded runs read for a caller who waits neither for another owner nor for a disk that has stalled.
 func guarded[T bool | []byte](v internals, read func(*store.VolumeDir) (T, error)) (none T, _ error) {
 	r := v.root()

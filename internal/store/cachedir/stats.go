@@ -26,6 +26,7 @@ func (r Reason) String() string { return reasonNames[r] }
 type Stats struct {
 	HitBytes     atomic.Int64
 	FetchedBytes atomic.Int64
+	PeerBytes    atomic.Int64 // fetched too, but from other caches
 	StoredBytes  atomic.Int64
 	DroppedBytes atomic.Int64
 	misses       [reasons]atomic.Int64
