@@ -31,12 +31,16 @@ func (f *clusterFlags) add(flags *pflag.FlagSet) {
 	f.lease, f.recheck = units.Duration(cluster.DefaultLease), units.Duration(mount.DefaultRecheck)
 	flags.Var(&f.lease, "lease", "cluster: how long this member, if it dies, can delay a writer")
 	flags.Var(&f.recheck, "recheck", "cluster: how long a delegation can hide a change that no member has made")
+	flags.StringVar(&f.Peer.Addr, "peer-addr", "", "cluster: share caches with the other members, who reach this one at `HOST:PORT`")
+	flags.StringVar(&f.Peer.CACert, "peer-cacert", "", "cluster: let in, and trust, the peers of the CA in `FILE`")
+	flags.StringVar(&f.Peer.Cert, "peer-cert", "", "cluster: show peers the certificate in `FILE`")
+	flags.StringVar(&f.Peer.Key, "peer-key", "", "cluster: the `FILE` with its key")
 }
 
 // config returns nil for a mount that is in no cluster. closeToOpen says that it has that.
 func (f *clusterFlags) config(flags *pflag.FlagSet, closeToOpen bool) (*mount.ClusterConfig, error) {
 	if !flags.Changed("cluster") {
-		for _, name := range strings.Fields("etcd etcd-cacert etcd-cert etcd-key etcd-user etcd-password-file lease recheck") {
+		for _, name := range strings.Fields("etcd etcd-cacert etcd-cert etcd-key etcd-user etcd-password-file lease recheck peer-addr peer-cacert peer-cert peer-key") {
 			if flags.Changed(name) {
 				return nil, usagef("--%s needs --cluster NAME", name)
 			}
@@ -52,6 +56,12 @@ func (f *clusterFlags) config(flags *pflag.FlagSet, closeToOpen bool) (*mount.Cl
 		return nil, usagef("--delegations keeps close-to-open; leave out --cache always, --cto=false and --meta-cache")
 	case f.Recheck <= 0:
 		return nil, usagef("--recheck: give more than 0")
+	case flags.Changed("peer-addr"):
+		if err := f.Peer.Check(); err != nil {
+			return nil, usageError{err}
+		}
+	case f.Peer.HasTLS():
+		return nil, usagef("--peer-cacert, --peer-cert and --peer-key need --peer-addr HOST:PORT")
 	}
 	if err := f.readEtcd(); err != nil {
 		return nil, err

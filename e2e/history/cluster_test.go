@@ -22,7 +22,7 @@ const (
 	killed = 2
 )
 
-// A cluster is three members on one store, each with links of its own to three servers of etcd.
+// A cluster is three peers on one store, each with links of its own to three servers of etcd.
 type cluster struct {
 	t       *testing.T
 	etcd    *tk.Etcd
@@ -78,9 +78,10 @@ func TestHistoryOfACluster(t *testing.T) {
 	l := &load{t: t, logs: tk.Scratch(t)}
 	tk.Shell(t, store, "mkdir scratch")
 	tk.Equal(t, "exit status of the seeder", l.start(job{Role: roleSeeder, Root: store, Epochs: epochs}).Wait(), 0)
+	ca := tk.NewCA(t)
 	for range 3 {
 		links, urls := c.etcd.Links()
-		flags := []string{"--cluster=history", "--etcd", urls, "--lease", lease.String(), "--delegations"}
+		flags := append(ca.PeerFlags(), "--cluster=history", "--etcd", urls, "--lease", lease.String(), "--delegations")
 		c.links, c.members = append(c.links, links), append(c.members, (&tk.Mount{T: t, Source: store, Flags: flags, Command: []string{programOf(t)}}).Start())
 	}
 	l.began = now()
@@ -111,12 +112,13 @@ func TestHistoryOfACluster(t *testing.T) {
 		t.Error("that is too many")
 	}
 	check(t, slices.DeleteFunc(history, func(e event) bool { return doubtful[e.Group] }), ways(true), judgeEachRead)
-	var recalled int64
+	var recalled, shared int64
 	for _, m := range c.members {
 		counts := m.Cluster()
 		t.Logf("%+v", counts)
-		recalled += counts.Recalled
+		recalled, shared = recalled+counts.Recalled, shared+m.Traffic().FromPeers
 	}
+	tk.Equal(t, "data has come from peers", shared > 0, true)
 	tk.Equal(t, "changes have met delegations", recalled > 0, true)
 }
 

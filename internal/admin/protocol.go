@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
@@ -68,6 +69,7 @@ type Cluster struct {
 	Reason    string                `json:"reason"`   // why it is not
 	Members   []cluster.Description `json:"members"`
 	Delegates bool                  `json:"takes_delegations"`
+	Peers     *peer.Status          `json:"peers"` // nil unless it is one
 	delegation.Counts
 }
 
@@ -94,6 +96,8 @@ type Status struct {
 	HitRatio        *float64         `json:"hit_ratio"`
 	BytesFromCache  int64            `json:"bytes_from_cache"`
 	BytesFromSource int64            `json:"bytes_from_source"`
+	BytesFromPeers  int64            `json:"bytes_from_peers"`
+	BytesToPeers    int64            `json:"bytes_to_peers"`
 	BytesStored     int64            `json:"bytes_stored"`
 	BytesDropped    int64            `json:"bytes_dropped"`
 	Misses          map[string]int64 `json:"misses"`

@@ -45,6 +45,8 @@ type Description struct {
 	Mountpoint string `json:"mountpoint"`
 	// Trusting says that it does not ask the source at each open, even without a delegation.
 	Trusting bool `json:"trusting"`
+	// PeerURL is where it serves its cache to the others, or "".
+	PeerURL string `json:"peer_url"`
 }
 
 func (d Description) String() string { return d.Host + ":" + d.Mountpoint }

@@ -1,5 +1,5 @@
 // Package cluster makes a mount one of several that serve one source, and lets them send each other
-// messages through etcd. Package delegation builds on that.
+// messages through etcd. Packages delegation and peer build on that.
 //
 // Nothing rests on when etcd ends a lease, which may be early. A member acts on what it has registered
 // only for one lease after a heartbeat, counted from when that was sent. A heartbeat is a linearizable read

@@ -15,6 +15,8 @@ type Message struct {
 	RecallUnder [][]byte `json:"recall_under,omitempty"`
 	// Evict names the paths whose cached data is to go.
 	Evict [][]byte `json:"evict,omitempty"`
+	// Withhold names the paths whose cached data no peer is to get, until an Evict of them.
+	Withhold [][]byte `json:"withhold,omitempty"`
 }
 
 func (m Message) isUrgent() bool { return len(m.Recall)+len(m.RecallUnder) > 0 }

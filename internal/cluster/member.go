@@ -41,9 +41,12 @@ type Member struct {
 	session atomic.Pointer[Session] // nil between two
 	changed tasks.Signal            // at each heartbeat, and each change of session
 	trouble atomic.Pointer[trouble] // nil since a heartbeat
-	running context.Context
-	stop    context.CancelFunc
-	done    chan struct{}
+	// known is the last roster to have been read, which outlasts its session. nil before any.
+	known        atomic.Pointer[roster]
+	knownChanged tasks.Signal
+	running      context.Context
+	stop         context.CancelFunc
+	done         chan struct{}
 }
 
 // A trouble is a time out of touch with etcd.
@@ -62,9 +65,11 @@ func New(cfg Config) *Member {
 func (m *Member) Start(handler Handler) error {
 	m.running, m.stop = context.WithCancel(context.Background())
 	m.handler, m.done = handler, make(chan struct{})
-	changed := m.changed.Next()
+	changed, known := m.changed.Next(), m.knownChanged.Next()
 	go m.run(m.running)
-	tasks.Wait(changed, startPatience)
+	if tasks.Wait(changed, startPatience); m.Session() != nil {
+		tasks.Wait(known, startPatience)
+	}
 	if err := m.Trouble(); isRefusal(err) {
 		m.Close()
 		return fmt.Errorf("etcd: %w; check the certificates, the user and its rights to %s", err, m.prefix)
@@ -205,4 +210,13 @@ func (m *Member) Members() []Description {
 		return s.roster.live()
 	}
 	return nil
+}
+
+// LastKnown is Members as of when this one was last in touch. changed is closed when that may be otherwise.
+func (m *Member) LastKnown() (members []Description, changed <-chan struct{}) {
+	changed = m.knownChanged.Next()
+	if r := m.known.Load(); r != nil {
+		members = r.live()
+	}
+	return members, changed
 }

@@ -43,7 +43,9 @@ func (r *roster) live() (all []Description) {
 			all = append(all, member.Description)
 		}
 	}
-	slices.SortFunc(all, func(a, b Description) int { return cmp.Compare(a.String(), b.String()) })
+	slices.SortFunc(all, func(a, b Description) int {
+		return cmp.Or(cmp.Compare(a.Host, b.Host), cmp.Compare(a.Mountpoint, b.Mountpoint))
+	})
 	return all
 }
 
@@ -64,6 +66,7 @@ func (s *Session) watchRoster() {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.members = map[string]*seen{}
+		s.m.known.Store(r)
 		for _, kv := range response.Responses[0].GetResponseRange().Kvs {
 			s.enterLocked(kv, true)
 		}
@@ -83,6 +86,7 @@ func (s *Session) watchRoster() {
 func (s *Session) enterLocked(kv *mvccpb.KeyValue, there bool) (id string) {
 	r := &s.roster
 	defer r.changed.Broadcast()
+	defer s.m.knownChanged.Broadcast()
 	kind, id, _ := strings.Cut(strings.TrimPrefix(string(kv.Key), s.Key(whoPrefix)), "/")
 	member := r.members[id]
 	if member == nil {

@@ -12,6 +12,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
@@ -27,6 +28,8 @@ type ClusterConfig struct {
 	Delegations bool
 	// Recheck is how long what a delegation covers goes without a look at the source.
 	Recheck time.Duration
+	// Peer has the address and the certificates to serve peers with. With no address, the mount has no peers.
+	Peer peer.Config
 }
 
 // A member joins a mount to its cluster. A nil one is in none.
@@ -34,19 +37,23 @@ type member struct {
 	*cluster.Member
 	table     *delegation.Table
 	delegates bool
+	peers     *peer.Node // nil unless it is one
 	fs        *vfs.FS
 	quit      chan struct{} // nil until it has started
 }
 
-// newMember enters in fs what that needs of it.
-func newMember(cfg Config, mountpoint string, fs *vfs.Config) *member {
+// newMember enters in fs what that needs of it. peers may be nil.
+func newMember(cfg Config, mountpoint string, peers *peer.Node, fs *vfs.Config) *member {
 	if cfg.Cluster == nil {
 		return nil
 	}
 	joining := cfg.Cluster.Config
 	host, _ := os.Hostname() // it is only for people to read
 	joining.Log, joining.Self = cfg.Log, cluster.Description{Host: host, Mountpoint: mountpoint, Trusting: !cfg.Policy.CloseToOpen || cfg.MetaCache}
-	m := &member{Member: cluster.New(joining), delegates: cfg.Cluster.Delegations}
+	if peers != nil {
+		joining.Self.PeerURL = peers.URL()
+	}
+	m := &member{Member: cluster.New(joining), delegates: cfg.Cluster.Delegations, peers: peers}
 	m.table = delegation.NewTable(m.Member)
 	fs.Cluster, fs.Delegates, fs.Recheck = m.table, m.delegates, cfg.Cluster.Recheck
 	return m
@@ -70,6 +77,7 @@ func (m *member) start(fs *vfs.FS, mounted <-chan struct{}) error {
 	err := m.Start(cluster.Handler{
 		Ended: m.table.Ended,
 		Receive: func(ctx context.Context, message cluster.Message) error {
+			m.withhold(message.Withhold)
 			if m.table.Recall(message); len(message.Evict) == 0 {
 				return nil
 			}
@@ -86,6 +94,9 @@ func (m *member) start(fs *vfs.FS, mounted <-chan struct{}) error {
 	}
 	m.quit = make(chan struct{})
 	go m.table.Run(m.quit)
+	if m.peers != nil {
+		m.followMembers()
+	}
 	if m.Self.Trusting {
 		go m.distrustWhileOutOfTouch(mounted)
 	}
@@ -106,7 +117,10 @@ func (m *member) evictHere(ctx context.Context, paths [][]byte) (err error) {
 		if !source.ValidPath(string(raw)) {
 			return fmt.Errorf("%q is no path inside the mount", raw)
 		}
-		err = errors.Join(err, m.fs.Evict(ctx, string(raw)))
+		failure := m.fs.Evict(ctx, string(raw))
+		if err = errors.Join(err, failure); failure == nil && m.peers != nil {
+			m.peers.Release(string(raw))
+		}
 	}
 	return err
 }
@@ -133,10 +147,14 @@ func (m *member) evictSome(ctx context.Context, paths []string) error {
 	change, err := m.table.Begin(ctx, false, scopes...)
 	if err == nil {
 		defer change.End()
+		if slices.ContainsFunc(m.Members(), func(d cluster.Description) bool { return d.PeerURL != "" }) {
+			m.withhold(message.Evict)
+			err = change.Tell(ctx, cluster.Message{Withhold: message.Evict})
+		}
 		told := make(chan error, 1)
 		go func() { told <- change.Tell(ctx, message) }()
 		here := m.evictHere(ctx, message.Evict)
-		if err = <-told; err == nil {
+		if err = cmp.Or(<-told, err); err == nil {
 			return here
 		}
 	} else {
@@ -152,6 +170,9 @@ func (m *member) status() *admin.Cluster {
 	s := &admin.Cluster{Name: m.Name, InTouch: m.Session() != nil, Members: append([]cluster.Description{}, m.Members()...), Delegates: m.delegates, Counts: m.table.Counts()}
 	if err := m.Trouble(); err != nil {
 		s.Reason = err.Error()
+	}
+	if m.peers != nil {
+		s.Peers = new(m.peers.Status())
 	}
 	return s
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/fscache"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/control"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
@@ -83,6 +84,7 @@ type Mount struct {
 	client         *fscache.Client
 	offline        *offline.Source // nil unless it may go offline
 	member         *member
+	peers          *peer.Node      // nil unless it has any
 	socket         *control.Server // nil if it could not be had
 	passthroughOff string          // the reason, or "" if it is on
 	stop           context.CancelFunc
@@ -106,7 +108,11 @@ func Start(cfg Config) (_ *Mount, err error) {
 	if m.path, err = mountpoint.Resolve(cfg.Mountpoint); err != nil {
 		return nil, err
 	}
+	if m.peers, err = listenForPeers(cfg); err != nil {
+		return nil, err
+	}
 	if m.client, err = openClient(cfg); err != nil {
+		m.closePeers()
 		return nil, err
 	}
 	if cfg.Offline != nil {
@@ -122,27 +128,36 @@ func Start(cfg Config) (_ *Mount, err error) {
 	s.running, m.stop = context.WithCancel(context.Background())
 	s.kernel = &kernel{measurer: newMeasurer(m.path, s.running.Done())}
 	serving := vfs.Config{
-		Source: cfg.Source, Offline: m.offline, Contents: content.NewFiles(m.client, cfg.Filter.stores, info), Kernel: s.kernel, Policy: cfg.Policy,
+		Source: cfg.Source, Offline: m.offline, Contents: content.NewFiles(m.client, cfg.Filter.stores, info, m.peers), Kernel: s.kernel, Policy: cfg.Policy,
 		ReadOnly: readOnly, Guard: guardOf(cfg), MetaCache: cfg.MetaCache, Log: cfg.Log,
 	}
 	mounted := make(chan struct{})
-	m.member = newMember(cfg, m.path, &serving)
+	m.member = newMember(cfg, m.path, m.peers, &serving)
 	if s.fs, err = vfs.New(s.running, serving); err == nil {
 		err = m.member.start(s.fs, mounted)
 	}
 	if err == nil {
 		if err = m.serve(cfg); err == nil {
-			close(mounted)
+			if close(mounted); m.peers != nil {
+				m.peers.Serve(s.fs.PeerCache())
+			}
 			return m, nil
 		}
 		err = fmt.Errorf("mountpoint %s: %w", cfg.Mountpoint, err)
 	} else if m.offline != nil && errors.Is(err, source.ErrAway) {
 		err = fmt.Errorf("%w, and the cache no longer has its top folder; mount it when it is back, and pin what you need", err)
 	}
+	m.closePeers()
 	if m.stop(); s.fs != nil {
 		tasks.Wait(s.fs.Close(), closePatience)
 	}
 	return nil, errors.Join(err, m.closeCache())
+}
+
+func (m *Mount) closePeers() {
+	if m.peers != nil {
+		m.peers.Close()
+	}
 }
 
 // closeCache leaves the cluster too.
@@ -219,7 +234,10 @@ func (m *Mount) Status() admin.Status {
 		phase := m.offline.Phase()
 		s.SourceState = &admin.SourceState{State: string(phase.State), Since: phase.Since, Reason: phase.Reason, Outages: phase.Outages}
 	}
-	if all := stats.HitBytes + stats.FetchedBytes; all > 0 {
+	if m.peers != nil {
+		s.BytesFromPeers, s.BytesToPeers = inner.Of(m.client.Cache()).Counters().PeerBytes.Load(), m.peers.Sent()
+	}
+	if all := stats.HitBytes + stats.FetchedBytes + s.BytesFromPeers; all > 0 {
 		s.HitRatio = new(float64(stats.HitBytes) / float64(all))
 	}
 	return s
@@ -243,6 +261,7 @@ func (m *Mount) Close() (unmountErr, commitErr error) {
 		tasks.Wait(m.served, closePatience/10)
 	}
 	s := m.server
+	m.closePeers()
 	s.fs.AwaitFollowed(closePatience)
 	m.stop()
 	for _, h := range slices.AppendSeq(s.sharedFiles.drain(), maps.Values(s.files.drain())) {

@@ -2,6 +2,7 @@ package source
 
 import (
 	"encoding/binary"
+	"fmt"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -35,6 +36,9 @@ const (
 	// Lasting numbers survive a remount, and come with what tells a reuse.
 	Lasting
 )
+
+// NumberMask has the bits of an ID's Ino that are the server's own, whatever device the file is on.
+const NumberMask = 1<<48 - 1
 
 // An ID tells a file from the others of a source, as far as its Numbering allows.
 type ID struct {
@@ -100,6 +104,16 @@ func (a Attr) Aux() []byte {
 	}
 	b = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b, id.Ino), uint64(id.Birth))
 	return append(b, a.ETag...)
+}
+
+// SharedVersion names the version as any machine does that reaches the source in the same way. So it leaves out the
+// birth time, which only the server sees, and the bits of the number that tell our devices apart.
+func (a Attr) SharedVersion() string {
+	var number uint64
+	if a.Stable() {
+		number = a.Ino & NumberMask
+	}
+	return fmt.Sprintf("%d,%d.%09d,%d.%09d,%d,%s", a.Size, a.Mtime.Sec, a.Mtime.Nsec, a.Ctime.Sec, a.Ctime.Nsec, number, a.ETag)
 }
 
 // Within one tick of a source's clock, a file can change twice and show the

@@ -82,6 +82,14 @@ type mountStatus struct {
 	PID              int
 	PassthroughOpens int64 `json:"passthrough_opens"`
 	Cluster          ClusterStatus
+	Traffic
+}
+
+// Traffic is how many bytes of files a mount has got and sent.
+type Traffic struct {
+	FromSource int64 `json:"bytes_from_source"`
+	FromPeers  int64 `json:"bytes_from_peers"`
+	ToPeers    int64 `json:"bytes_to_peers"`
 }
 
 // A ClusterStatus is the same for a member of a cluster.
@@ -93,6 +101,12 @@ type ClusterStatus struct {
 	Recalls  int64 `json:"recalls_sent"`
 	Expelled int64 `json:"members_expelled"`
 	Failed   int64 `json:"writer_failures"`
+	Peers    struct {
+		URL                string
+		Others             int
+		Avoided            []struct{ URL, Reason string }
+		Failures, Refusals int64
+	}
 }
 
 func (m *Mount) status() mountStatus {
@@ -113,6 +127,17 @@ func (m *Mount) PassthroughOpens() int64 { return m.status().PassthroughOpens }
 
 // Cluster returns how the mount stands as a member.
 func (m *Mount) Cluster() ClusterStatus { return m.status().Cluster }
+
+// Traffic returns the mount's counts of bytes.
+func (m *Mount) Traffic() Traffic { return m.status().Traffic }
+
+// AwaitPeers waits until each of mounts has just the others for its peers.
+func AwaitPeers(mounts ...*Mount) {
+	for _, m := range mounts {
+		m.T.Helper()
+		Eventually(m.T, "it knows its peers", func() bool { return m.Cluster().Peers.Others == len(mounts)-1 })
+	}
+}
 
 // AwaitBlobs waits until the cache has committed count blobs.
 func (m *Mount) AwaitBlobs(count int) []string {

@@ -115,6 +115,14 @@ func (s Sources) Collect(out chan<- prometheus.Metric) {
 		e.counter("recalls_sent", "Holders that it has asked to let go.", c.Recalls)
 		e.counter("members_expelled", "Holders that did not answer it.", c.Expelled)
 		e.counter("writer_failures", "Changes that failed for want of a recall.", c.Failed)
+		if p := c.Peers; p != nil {
+			e.counter("bytes_from_peers", "Bytes read from the caches of peers.", m.BytesFromPeers)
+			e.counter("bytes_to_peers", "Bytes sent to peers.", m.BytesToPeers)
+			e.gauge("peers", "Other members that this one shares its cache with.", int64(p.Others))
+			e.gauge("peers_avoided", "Peers whose share comes from the source, since they have failed.", int64(len(p.Avoided)))
+			e.counter("peer_failures", "Requests that a peer has failed.", p.Failures)
+			e.counter("peer_refusals", "Requests whose owner had not got that version.", p.Refusals)
+		}
 		e <- prometheus.MustNewConstSummary(prometheus.NewDesc("cachefilesd_writer_wait_seconds", "How long changes have waited for recalls.", nil, nil), uint64(c.Waits), c.Waited, nil)
 	}
 	for reason, count := range m.Misses {

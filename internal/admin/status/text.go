@@ -157,7 +157,13 @@ func (t *text) mount(m admin.Status) {
 	}
 	t.row("hit ratio", ratio+" (reads from the page cache never reach us)")
 	t.row("from cache", size(m.BytesFromCache))
-	t.row("from source", fmt.Sprintf("%s, of which %s could not be stored", size(m.BytesFromSource), size(m.BytesDropped)))
+	if m.Cluster != nil && m.Cluster.Peers != nil {
+		t.row("from source", size(m.BytesFromSource))
+		t.row("from peers", fmt.Sprintf("%s; of both, %s could not be stored", size(m.BytesFromPeers), size(m.BytesDropped)))
+		t.row("to peers", size(m.BytesToPeers))
+	} else {
+		t.row("from source", fmt.Sprintf("%s, of which %s could not be stored", size(m.BytesFromSource), size(m.BytesDropped)))
+	}
 	var misses []string
 	for _, reason := range slices.Sorted(maps.Keys(m.Misses)) {
 		if m.Misses[reason] > 0 {
@@ -180,6 +186,13 @@ func (t *text) cluster(c admin.Cluster) {
 	}
 	if c.Delegates {
 		t.row("delegations", fmt.Sprintf("%d held; %d granted and %d recalled so far", c.Held, c.Granted, c.Recalled))
+	}
+	if p := c.Peers; p != nil {
+		lines := []string{fmt.Sprintf("%d, which reach us at %s; of our requests, %d failed and %d were refused", p.Others, p.URL, p.Failures, p.Refusals)}
+		for _, avoided := range p.Avoided {
+			lines = append(lines, fmt.Sprintf("%s is avoided: %s", avoided.URL, avoided.Reason))
+		}
+		t.row("peers", lines...)
 	}
 	seconds := func(s float64) time.Duration { return time.Duration(s * float64(time.Second)).Round(time.Millisecond) }
 	t.row("recalls", fmt.Sprintf("%d sent, %d unanswered", c.Recalls, c.Expelled))

@@ -58,18 +58,20 @@ func (fs *Files) Open(path, former string, version Version, connect func(context
 			inner.Of(fs.client).Retire(Key(path))
 			key = path
 		}
-		if f, err = fs.openKey(key, fs.stores(path), version, connect); err == nil && key != path {
+		if f, err = fs.openKey(key, path, version, connect); err == nil && key != path {
 			inner.Of(f.cached).Move(Key(path))
 		}
 	})
 	return f, err
 }
 
-func (fs *Files) openKey(key string, stored bool, version Version, connect func(context.Context) error) (_ *File, err error) {
+func (fs *Files) openKey(key, path string, version Version, connect func(context.Context) error) (_ *File, err error) {
 	f := &File{files: fs}
-	f.upstream.version, f.upstream.connect = version, connect
+	f.upstream.version, f.upstream.connect, f.upstream.path = version, connect, path
 	object := fscache.Object{Key: Key(key), Aux: version.Aux(), Size: version.Size, Fetch: f.upstream.fetch, Options: fs.reading}
-	if object.Options.Confirm = f.upstream.confirm; !stored {
+	if fs.stores(path) {
+		object.Options.Confirm, f.upstream.peers = f.upstream.confirm, fs.peers
+	} else {
 		object.Options.Confirm = func(context.Context, time.Time) error { return errExcluded }
 	}
 	if f.cached, err = inner.Of(fs.client).OpenAlone(object); err != nil {
@@ -139,10 +141,14 @@ func (f *File) Adopt(version Version) {
 func (f *File) Forget() { f.cached.Forget() }
 
 // Hide frees the file's key for another file. Its data goes when it is closed.
-func (f *File) Hide() { inner.Of(f.cached).Hide() }
+func (f *File) Hide() {
+	f.upstream.setPath("")
+	inner.Of(f.cached).Hide()
+}
 
 // Move takes the cached data to path, and discards what was cached there.
 func (f *File) Move(path string) {
+	f.upstream.setPath(path)
 	f.files.moves.claim(path, func(string) { inner.Of(f.cached).Move(Key(path)) })
 }
 
@@ -162,8 +168,9 @@ type Reason int
 
 // The reasons.
 const (
-	Ahead  Reason = iota // of a program
-	Wanted               // by the operator
+	Ahead   Reason = iota // of a program
+	Wanted                // by the operator
+	ForPeer               // whose request has memory of its own
 )
 
 // Fill fetches what a range lacks, and waits until that is stored or dropped.
@@ -178,8 +185,5 @@ func (f *File) Fill(ctx context.Context, off, size int64, why Reason) error {
 		access.Ahead()
 	}
 	access.End()
-	if err := f.cached.Prefetch(ctx, off, size); err != nil {
-		return err
-	}
-	return f.cached.Flush(ctx)
+	return inner.Of(f.cached.Reader).Fill(ctx, off, size, why == ForPeer)
 }

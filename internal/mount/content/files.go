@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
 	"github.com/cachefilesd-go/cachefilesd-go/fscache"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
@@ -24,6 +25,7 @@ type Files struct {
 	client  *fscache.Client
 	stores  func(path string) bool
 	reading netfsread.Options
+	peers   *peer.Node // nil unless misses go to them first
 	moves   folderMoves
 	closing tasks.Group
 	// lagging counts the files that are closing. Each holds descriptors until its
@@ -33,11 +35,19 @@ type Files struct {
 	caughtUp   tasks.Signal
 }
 
-// NewFiles returns the data in a client's volume. stores says whose data may be stored.
-func NewFiles(client *fscache.Client, stores func(path string) bool, info source.Info) *Files {
-	fs := &Files{client: client, stores: stores, maxLagging: int64(min(store.DescriptorLimit()/8, 512))}
-	if info.Metered { // larger ranges take more memory to keep as many under way
-		fs.reading = netfsread.Options{MaxFetch: 8 << 20, Budget: netfsread.NewBudget(192 << 20)}
+// MaxFetch returns the most that a source is asked for at once.
+func MaxFetch(info source.Info) int {
+	if info.Metered {
+		return 8 << 20
+	}
+	return 1 << 20
+}
+
+// NewFiles returns the data in a client's volume. stores says whose data may be stored. peers may be nil, and has stripes of MaxFetch.
+func NewFiles(client *fscache.Client, stores func(path string) bool, info source.Info, peers *peer.Node) *Files {
+	fs := &Files{client: client, stores: stores, peers: peers, maxLagging: int64(min(store.DescriptorLimit()/8, 512))}
+	if fs.reading = (netfsread.Options{MaxFetch: MaxFetch(info), Aligned: peers != nil}); info.Metered {
+		fs.reading.Budget = netfsread.NewBudget(192 << 20) // larger ranges take more memory to keep as many under way
 	}
 	return fs
 }
@@ -109,6 +119,15 @@ func (fs *Files) Holds(path string, version source.Attr) bool {
 	key := fs.moves.locate(path)
 	return key != "" && fs.holds(key, version)
 }
+
+// MayHold is Holds for any version.
+func (fs *Files) MayHold(path string) bool {
+	key := fs.moves.locate(path)
+	return key != "" && inner.Of(fs.client.Volume()).MayHold(Key(key))
+}
+
+// HasPeers reports whether a miss may go to a peer.
+func (fs *Files) HasPeers() bool { return fs.peers != nil }
 
 // holds is Holds for the key that a path has, whatever folders have moved.
 func (fs *Files) holds(path string, version source.Attr) bool {

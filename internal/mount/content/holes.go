@@ -26,17 +26,17 @@ type holeMap struct {
 	hole       bool
 }
 
-// read is ReadAt up to the next edge of a hole, for a FetchFunc.
-func (l *holeMap) read(ctx context.Context, file source.File, version source.Attr, p []byte, off int64) (int, error) {
+// read is readAt up to the next edge of a hole in file, for a FetchFunc.
+func (l *holeMap) read(ctx context.Context, file source.File, readAt readFunc, version source.Attr, p []byte, off int64) (int, error) {
 	sparse, ok := file.(source.SparseFile)
 	if !ok || !version.MayHaveHoles() {
-		return file.ReadAt(ctx, p, off)
+		return readAt(ctx, p, off)
 	}
 	end, hole := l.at(sparse, version, off)
 	if hole {
 		return int(min(end-off, int64(len(p)))), netfsread.ErrHole
 	}
-	return file.ReadAt(ctx, p[:min(max(end-off, minPiece), int64(len(p)))], off)
+	return readAt(ctx, p[:min(max(end-off, minPiece), int64(len(p)))], off)
 }
 
 // at returns whether off is in a hole, and where that hole or that data ends. If in doubt, it is data.

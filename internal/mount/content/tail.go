@@ -33,7 +33,7 @@ func (f *File) readTail(ctx context.Context, p []byte, off int64) (n int, _ bool
 	}
 	own, done := make([]byte, len(p)), make(chan bool, 1) // the source may outlast ctx
 	go func() {
-		n, err := f.upstream.fetch(context.WithoutCancel(ctx), own, off)
+		n, err := f.upstream.fetchBy(context.WithoutCancel(ctx), own, off, sourceAlone)
 		done <- n == len(own) && (err == nil || errors.Is(err, io.EOF))
 	}()
 	select {

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
@@ -28,9 +29,12 @@ type upstream struct {
 	connect    func(context.Context) error
 	connecting sync.Mutex // held across connect; taken before mu
 	holes      holeMap
+	peers      *peer.Node // nil unless they may be asked
 
 	mu      sync.Mutex // guards the rest
 	version Version
+	path    string // by which peers know the file, or ""
+	edited  bool   // it has changes of ours that the version does not stand for
 	handle  *source.Shared
 	vouched bool           // handle is on the version's file
 	broken  bool           // handle has failed in a way that another may not
@@ -101,6 +105,7 @@ func (u *upstream) change(version Version, ours bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.version, u.vouched, u.retried = version, u.vouched && (ours || version.Stable()), false
+	u.edited = u.edited && ours
 	u.holes.changes.Add(1)
 }
 
@@ -114,7 +119,15 @@ func (u *upstream) close() {
 	}
 }
 
+// A readFunc is the ReadAt of a source.File, or stands in for it.
+type readFunc func(ctx context.Context, p []byte, off int64) (int, error)
+
 func (u *upstream) fetch(ctx context.Context, p []byte, off int64) (int, error) {
+	return u.fetchBy(ctx, p, off, u.peersFirst)
+}
+
+// fetchBy fetches with what reader makes of the handle to use.
+func (u *upstream) fetchBy(ctx context.Context, p []byte, off int64, reader func(*source.Shared) readFunc) (int, error) {
 	u.mu.Lock()
 	version := u.version
 	wait := time.Until(version.Settles)
@@ -137,7 +150,7 @@ func (u *upstream) fetch(ctx context.Context, p []byte, off int64) (int, error) 
 	if wait > source.FineTick { // what was said of its holes may not last
 		n, err = h.File.ReadAt(ctx, p, off)
 	} else {
-		n, err = u.holes.read(ctx, h.File, version.Attr, p, off)
+		n, err = u.holes.read(ctx, h.File, reader(h), version.Attr, p, off)
 	}
 	if cutOff := u.mayBeCutOff(h, version.Attr, n, err); n == 0 && (isBroken(err) || cutOff) && u.replace(ctx, h) {
 		return 0, nil // the caller resubmits

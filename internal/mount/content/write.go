@@ -8,7 +8,10 @@ import (
 )
 
 // PrepareWrite marks the cached data dirty, before the source is changed.
-func (f *File) PrepareWrite() { inner.Must(f.cookie().PrepareWrite()) }
+func (f *File) PrepareWrite() {
+	f.upstream.setEdited(true)
+	inner.Must(f.cookie().PrepareWrite())
+}
 
 // Wrote copies a write that the source has taken into the cache.
 func (f *File) Wrote(p []byte, off int64) {
@@ -35,6 +38,7 @@ func (f *File) Follow(version Version) { f.upstream.change(version, true) }
 func (f *File) Update(version Version) {
 	f.Follow(version)
 	inner.Must(f.cookie().Update(version.Aux()))
+	f.upstream.setEdited(false)
 }
 
 // Lose discards the cached data, because we have changed the file in a way

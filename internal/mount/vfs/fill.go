@@ -37,6 +37,11 @@ func (n *Node) withPath(ctx context.Context, path string, fn func(*Node) error) 
 
 // fill brings a range of n into the cache. The caller holds no path lock.
 func (n *Node) fill(ctx context.Context, off, size int64, why content.Reason) error {
+	return n.withContent(ctx, func(c *content.File) error { return c.Fill(ctx, off, size, why) })
+}
+
+// withContent calls fn with n open, if what that fetches can be stored. The caller holds no path lock.
+func (n *Node) withContent(ctx context.Context, fn func(*content.File) error) error {
 	if n.fs.isOffline() { // and to look would discard any data that is newer than the catalog
 		return source.ErrAway
 	}
@@ -58,7 +63,7 @@ func (n *Node) fill(ctx context.Context, off, size int64, why content.Reason) er
 	if n.isUnsettled() {
 		return errUnsettled
 	}
-	return use.Content().Fill(ctx, off, size, why)
+	return fn(use.Content())
 }
 
 func (n *Node) isUnsettled() bool {

@@ -100,6 +100,7 @@ type FS struct {
 	lookups    ownLookups
 	ahead      timedHolds // the nodes that were looked up ahead
 	proven     timedHolds // the files that were opened for a contested look-up
+	shared     timedHolds // the nodes that were looked up for peers
 
 	storedListings storedListings
 	delegations    delegations
@@ -131,6 +132,7 @@ func New(running context.Context, cfg Config) (*FS, error) {
 		listings: listings.NewCache(), xattrs: newXattrs(),
 		running: running, noticing: make(chan struct{}, maxNoticing),
 		ahead:  timedHolds{limit: 2 * prefetch.MaxAhead, lasts: aheadTime},
+		shared: timedHolds{limit: maxShared, lasts: sharedTime},
 		proven: timedHolds{limit: max(min(store.DescriptorLimit()/16, 256), 4), lasts: provenTime},
 	}
 	fs.prefetcher, fs.statahead = prefetch.New(running, &fs.work), prefetch.NewStatahead(running, &fs.work)
@@ -197,6 +199,7 @@ func (fs *FS) Opens() int64 { return fs.opens.Load() }
 func (fs *FS) Close() <-chan struct{} {
 	fs.work.Go(fs.ahead.clear)
 	fs.work.Go(fs.proven.clear)
+	fs.work.Go(fs.shared.clear)
 	return fs.work.Idle()
 }
 

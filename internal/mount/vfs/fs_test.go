@@ -54,7 +54,7 @@ func newKernel(t *testing.T, seed uint64) *kernel {
 	k := &kernel{t: t, store: tk.Scratch(t), random: rand.New(rand.NewPCG(seed, 0)), names: map[dentry]*Node{}, inodes: map[uint64]*inode{}}
 	client, err := fscache.Open(fscache.Config{Cache: cache.Config{Dir: tk.CacheDir(t), Limits: rig.Lenient}, Volume: "v"})
 	tk.Check(t, err)
-	cfg := Config{Contents: content.NewFiles(client, func(string) bool { return true }, source.Info{}), Kernel: k, Log: slog.New(slog.DiscardHandler)}
+	cfg := Config{Contents: content.NewFiles(client, func(string) bool { return true }, source.Info{}, nil), Kernel: k, Log: slog.New(slog.DiscardHandler)}
 	cfg.Source, err = dir.New(k.store, true)
 	tk.Check(t, err)
 	cfg.Policy, err = policy.Auto.Policy()

@@ -75,7 +75,7 @@ func (n *Node) openMetered(ctx context.Context, base source.MeteredObject, path 
 	seen, size := n.fs.files.Asking(), n.file.Attr().Size
 	var file source.File
 	var err error
-	if stored, _, _ := n.file.Stored(); stored > 0 || size == 0 || n.handles() > 0 {
+	if stored, _, _ := n.file.Stored(); stored > 0 || size == 0 || n.handles() > 0 || n.fs.Contents.HasPeers() {
 		file, err = base.Open(ctx, path, flags)
 	} else if size <= smallFile {
 		file, err = base.OpenReading(ctx, path, int(size))

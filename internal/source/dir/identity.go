@@ -86,7 +86,7 @@ func (d *Dir) deviceOf(fd int, st *unix.Statx_t) (*device, error) {
 		return nil, err
 	}
 	if number != unix.Mkdev(top.Dev_major, top.Dev_minor) {
-		dev.salt = xxhash.Sum64String(fmt.Sprint(number)) &^ (1<<48 - 1)
+		dev.salt = xxhash.Sum64String(fmt.Sprint(number)) &^ source.NumberMask
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -1,0 +1,162 @@
+package e2e
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
+)
+
+const sharedSize = 12 << 20
+
+// overwrite changes every byte of a file in place.
+func overwrite(t *testing.T, path string, seed uint64) string {
+	t.Helper()
+	file, data := tk.Open(t, path, os.O_WRONLY), string(tk.Bytes(seed, sharedSize))
+	writeAt(t, file, 0, data)
+	tk.Check(t, file.Close())
+	return data
+}
+
+func TestPeersServeNoOldVersion(t *testing.T) {
+	for name, change := range map[string]string{
+		"rewritten":                 "dd if=new/f of=d/f conv=notrunc status=none",
+		"rewritten, with its mtime": "cp -p new/f d/f",
+		"replaced":                  "mv new/f d/f",
+		"its folder replaced":       "mv d was; mv new d",
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t)
+			old, next := f.put("d/f", sharedSize), f.put("new/f", sharedSize)
+			// Within one tick they get the same ctime too, and then only their numbers differ.
+			tk.Eventually(t, "the two have the same times", func() bool {
+				times := strings.Fields(tk.Shell(t, f.store, "touch -d @1000000000 d/f new/f; stat -c %.9Z d/f new/f"))
+				return times[0] == times[1] || !strings.Contains(name, "folder")
+			})
+			for range 2 { // which would not notice the change by themselves
+				f.enter(tk.NewMount(t, f.store, f.flags("--cache=always")...))
+			}
+			reader := f.enter(tk.NewMount(t, f.store, f.flags()...))
+			together(f.nodes[:2], func(m *tk.Mount) { m.Reads("d/f", old) })
+			tk.Shell(t, f.store, change)
+			settled()
+			reader.Reads("d/f", next)
+			tk.Equal(t, "the new one has come from peers", reader.Traffic().FromPeers > 0, true)
+		})
+	}
+}
+
+func TestAnOwnerSendsNothingThatChangedAsItWasFetched(t *testing.T) {
+	f := newFleet(t).grow(2, spyfs.Options{})
+	old, reader := f.put("f", sharedSize), f.nodes[0]
+	file := tk.Open(t, reader.Path("f"), os.O_RDONLY)
+	var next string
+	rewrite := sync.OnceFunc(func() { next = overwrite(t, f.store+"/f", 1) })
+	failReads(f.spies[1], func() syscall.Errno { rewrite(); return 0 })
+	tk.Equal(t, "bytes read", len(readAt(t, file, 0, sharedSize)), len(old))
+	rewrite()
+	tk.Equal(t, "bytes from the owner", reader.Traffic().FromPeers, 0)
+	tk.Equal(t, "it has refused", reader.Cluster().Peers.Refusals > 0, true)
+	tk.Equal(t, "it has failed", reader.Cluster().Peers.Failures, 0)
+	together(f.nodes, func(m *tk.Mount) { m.Reads("f", next) })
+}
+
+func TestAVersionThatHasNotSettledIsNotShared(t *testing.T) {
+	f := newFleet(t).grow(3, spyfs.Options{WholeSeconds: true})
+	f.put("f", sharedSize)
+	var data string
+	tk.Eventually(t, "two versions have had one mtime, and been read in time", func() bool {
+		before, began := f.traffic().ToPeers, time.Now()
+		for i, m := range f.nodes[:2] {
+			data = overwrite(t, f.store+"/f", uint64(began.UnixNano())+uint64(i))
+			tk.Check(t, os.Chtimes(f.store+"/f", began, began))
+			if got := tk.ReadFile(t, m.Path("f")); time.Since(began.Truncate(time.Second)) >= 2*time.Second {
+				return false
+			} else {
+				tk.SameBytes(t, "f", got, []byte(data))
+			}
+		}
+		tk.Equal(t, "bytes sent", f.traffic().ToPeers-before, 0)
+		return true
+	})
+	time.Sleep(2 * time.Second)
+	together(f.nodes, func(m *tk.Mount) { m.Reads("f", data) })
+	tk.Equal(t, "it is shared once it has settled", f.traffic().ToPeers > 0, true)
+}
+
+func TestAWriterAmongPeers(t *testing.T) {
+	f := newFleet(t)
+	data := []byte(f.put("f", sharedSize))
+	for range 3 {
+		f.enter(tk.NewMount(t, f.store, f.flags("--cache=none")...))
+	}
+	f.nodes[0].Reads("f", string(data))
+	// It has only its own stripes, and must not get the old ones of the others back.
+	file := tk.Open(t, f.nodes[1].Path("f"), os.O_RDWR)
+	for off := 0; off < sharedSize; off += granule {
+		copy(data[off+100:], fmt.Sprint("at ", off))
+		writeAt(t, file, off+100, fmt.Sprint("at ", off))
+	}
+	tk.SameBytes(t, "what the writer reads", []byte(readAt(t, file, 0, sharedSize)), data)
+	tk.Check(t, file.Close())
+	settled()
+	before := f.traffic().FromSource
+	together(f.nodes, func(m *tk.Mount) { m.Reads("f", string(data)) })
+	atMost(t, "bytes fetched after the close", int(f.traffic().FromSource-before), sharedSize)
+}
+
+func TestDamageOnOneDiskSpreadsToNoOther(t *testing.T) {
+	f := newFleet(t).grow(1, spyfs.Options{})
+	data, owner := f.put("f", sharedSize), f.nodes[0]
+	owner.Reads("f", data)
+	owner.Stop()
+	for off := 0; off < sharedSize; off += 3 * granule {
+		rot(t, owner.AwaitBlobs(1)[0], off)
+	}
+	owner.Start()
+	f.grow(1, spyfs.Options{}).nodes[1].Reads("f", data)
+}
+
+func TestEvictLeavesNoPeerTheOldData(t *testing.T) {
+	f := newFleet(t).grow(3, spyfs.Options{WholeSeconds: true}, "--cache=always")
+	data, small := f.put("set/f", sharedSize), f.put("set/a", 10)
+	var st unix.Stat_t
+	tk.Check(t, unix.Stat(f.store+"/set/f", &st))
+	together(f.nodes, func(m *tk.Mount) { m.Reads("set/f", data) })
+	data = overwrite(t, f.store+"/set/f", 1)
+	tk.Check(t, unix.UtimesNano(f.store+"/set/f", []unix.Timespec{st.Atim, st.Mtim}))
+
+	// One member is slow to evict. Until it has, those that have must get nothing from it.
+	slow, reader := f.nodes[2], f.nodes[0]
+	slow.Reads("set/a", small)
+	slow.Restart()
+	tk.AwaitPeers(f.nodes...)
+	tk.Eventually(t, "the reader has committed", func() bool { return len(tk.Blobs(t, reader.CacheDir)) > 0 })
+	tk.Open(t, slow.Path("set/a"), os.O_RDONLY) // with no descriptor at the source, until the evict opens one
+	entered, gate := make(chan struct{}, 100), make(chan struct{})
+	f.spies[2].SetHook(func(op spyfs.Op, name string) syscall.Errno {
+		if op == spyfs.Open && name == "a" {
+			entered <- struct{}{}
+			<-gate
+		}
+		return 0
+	})
+	evict := tk.Start(t, exec.Command(tk.Binary(t), "evict", f.nodes[1].Path("set")))
+	<-entered
+	tk.Eventually(t, "the reader has evicted", func() bool { return len(tk.Blobs(t, reader.CacheDir)) == 0 })
+	reader.Reads("set/f", data)
+	close(gate)
+	tk.Equal(t, "exit status", evict.Wait(), 0)
+	before := slow.Traffic().ToPeers
+	together(f.nodes, func(m *tk.Mount) { m.Reads("set/f", data) })
+	tk.Equal(t, "it serves again", slow.Traffic().ToPeers > before, true)
+}

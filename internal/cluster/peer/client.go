@@ -1,0 +1,140 @@
+package peer
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+)
+
+const (
+	// maxConnsPerPeer lets all of a read-ahead go to one.
+	maxConnsPerPeer = 32
+	maxIdleConns    = 256
+	clientIdleLimit = 30 * time.Second
+	// maxReason is how much is read of a peer's reason for a failure.
+	maxReason = 200
+)
+
+// newTransport has no proxy, and a transport follows no redirect. creds is nil for loopback.
+func newTransport(creds *credentials) *http.Transport {
+	t := &http.Transport{
+		DialContext: (&net.Dialer{Timeout: stallLimit}).DialContext, TLSHandshakeTimeout: stallLimit, DisableCompression: true, MaxResponseHeaderBytes: 4 << 10,
+		MaxConnsPerHost: maxConnsPerPeer, MaxIdleConnsPerHost: maxConnsPerPeer, MaxIdleConns: min(maxIdleConns, store.DescriptorLimit()/8), IdleConnTimeout: clientIdleLimit,
+	}
+	if creds != nil {
+		t.TLSClientConfig = creds.tlsConfig()
+	}
+	return t
+}
+
+// Read reads the start of p, which is at off in a version of the file at path. If a peer has served
+// it, the error is store.ErrFromPeer. If not, it returns what fromSource does.
+func (n *Node) Read(ctx context.Context, path, version string, p []byte, off int64, fromSource func([]byte) (int, error)) (int, error) {
+	p = p[:min(int64(len(p)), n.restOfStripe(off))]
+	r := request{Range: Range{path, version, off, int64(len(p))}, cluster: n.cfg.Cluster}
+	if r.isValid() && n.fromPeer(ctx, r, p) {
+		return len(p), store.ErrFromPeer
+	} else if err := ctx.Err(); err != nil {
+		return 0, err
+	}
+	defer n.source.begin()()
+	return fromSource(p)
+}
+
+func (n *Node) fromPeer(ctx context.Context, r request, p []byte) bool {
+	to, ours := n.owner(r.Range)
+	if to == nil || ours && to.asOwner.reason() != nil {
+		return false
+	}
+	standing := &to.asFormerOwner
+	if r.fill = !ours; r.fill {
+		standing = &to.asOwner
+	}
+	ask, trial := standing.admit()
+	if trial {
+		go n.try(to, standing, r)
+	}
+	if !ask {
+		return false
+	}
+	err := n.ask(ctx, to, r, p)
+	switch {
+	case err == nil, ctx.Err() != nil, n.running.Err() != nil:
+	case isRefusal(err) && r.fill:
+		n.refusals.Add(1)
+		n.cfg.Log.Debug("a peer has refused a range", "peer", to.url.Host, "path", r.Path, "cause", err)
+	case isRefusal(err):
+	default:
+		if n.failures.Add(1); standing.fail(err) && r.fill {
+			n.cfg.Log.Warn("a peer has failed; its share comes from the source until it works again", "peer", to.url.Host, "cause", err)
+		}
+	}
+	return err == nil
+}
+
+// try gives a peer that is avoided a trial.
+func (n *Node) try(to *peer, standing *standing, r request) {
+	err := n.ask(n.running, to, r, nil)
+	if !r.fill && isRefusal(err) { // which is its usual answer
+		err = nil
+	}
+	if standing.endTrial(err); err == nil && r.fill {
+		n.cfg.Log.Info("a peer works again", "peer", to.url.Host)
+	}
+}
+
+func isRefusal(err error) bool { return errors.Is(err, ErrRefused) }
+
+// ask makes one request. With no p, it only checks the bytes.
+func (n *Node) ask(ctx context.Context, to *peer, r request, p []byte) error {
+	began, u := time.Now(), to.url
+	u.RawQuery = r.query()
+	ctx, cancel := n.withPatience(ctx, to, r.fill)
+	defer cancel()
+	response, err := n.transport.RoundTrip((&http.Request{Method: http.MethodGet, URL: &u, Header: http.Header{}}).WithContext(ctx))
+	if err == nil {
+		defer func() { _ = response.Body.Close() }() // it has been read from, and no more
+		err = readAnswer(response, r, p)
+	}
+	if err == nil {
+		to.pace.note(time.Since(began))
+		return nil
+	}
+	return cmp.Or(context.Cause(ctx), err)
+}
+
+func readAnswer(response *http.Response, r request, p []byte) (err error) {
+	if response.StatusCode != http.StatusOK {
+		reason, _ := io.ReadAll(io.LimitReader(response.Body, maxReason)) // the status says enough
+		if response.StatusCode == http.StatusConflict {
+			return fmt.Errorf("%w: %q", ErrRefused, bytes.TrimSpace(reason))
+		}
+		return fmt.Errorf("%d %s: %q", response.StatusCode, strings.ToLower(http.StatusText(response.StatusCode)), bytes.TrimSpace(reason))
+	} else if response.ContentLength != r.Size+sumSize {
+		return fmt.Errorf("its answer has a length of %d, for %d bytes and their checksum", response.ContentLength, r.Size)
+	}
+	sum, sent := newSum(r.query()), make([]byte, sumSize)
+	if p == nil {
+		_, err = io.CopyN(sum, response.Body, r.Size)
+	} else {
+		_, err = io.ReadFull(io.TeeReader(response.Body, sum), p)
+	}
+	if err == nil {
+		_, err = io.ReadFull(response.Body, sent)
+	}
+	if err != nil {
+		return fmt.Errorf("its answer broke off: %w", err)
+	} else if !bytes.Equal(sum.Sum(nil), sent) {
+		return errors.New("its bytes do not match their checksum")
+	}
+	return nil
+}

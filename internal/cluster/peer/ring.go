@@ -1,0 +1,67 @@
+package peer
+
+import (
+	"net/url"
+	"slices"
+	"strconv"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/golang/groupcache/consistenthash"
+)
+
+// replicas is how many points each member has on the ring. Its share is then within about a tenth of the mean.
+const replicas = 128
+
+// A ring says who owns each stripe, for one list of members. It does not change.
+type ring struct {
+	urls        []string // of the others, in order
+	peers       map[string]*peer
+	all, others *consistenthash.Map
+}
+
+// A peer is another member. It outlasts changes of the ring.
+type peer struct {
+	url url.URL
+	// How it has done when asked to fill, and when asked only for what it has. The second gets less time.
+	asOwner, asFormerOwner standing
+	pace                   pace
+}
+
+func newMap(urls ...string) *consistenthash.Map {
+	m := consistenthash.New(replicas, func(key []byte) uint32 { return uint32(xxhash.Sum64(key)) })
+	m.Add(slices.Sorted(slices.Values(urls))...) // where two have one point, the order decides
+	return m
+}
+
+// SetMembers gives the node the URLs of the members. It leaves out those that it could
+// not talk to: with another protocol, or with TLS where it has none or the reverse. Calls must not overlap.
+func (n *Node) SetMembers(urls []string) {
+	old, r := n.ring.Load(), &ring{peers: map[string]*peer{}}
+	for _, text := range urls {
+		u, err := url.Parse(text)
+		if err != nil || text == n.URL() || r.peers[text] != nil || *u != (url.URL{Scheme: n.url.Scheme, Host: u.Host, Path: protocol}) ||
+			u.Scheme == "http" && !isLoopback(u.Hostname()) {
+			continue
+		}
+		if r.urls, r.peers[text] = append(r.urls, text), old.peers[text]; r.peers[text] == nil {
+			r.peers[text] = &peer{url: *u}
+		}
+	}
+	if slices.Sort(r.urls); !slices.Equal(r.urls, old.urls) {
+		r.all, r.others = newMap(append([]string{n.URL()}, r.urls...)...), newMap(r.urls...)
+		n.ring.Store(r)
+	}
+}
+
+// owner returns the peer that owns the stripe at which a range starts. If that is ours, it returns the one that would
+// own it without us, or nil. The version has no say, so that a new one takes the old one's place in a cache.
+func (n *Node) owner(of Range) (_ *peer, ours bool) {
+	r, key := n.ring.Load(), strconv.FormatInt(of.Off/n.cfg.Stripe, 10)+"/"+of.Path
+	if p := r.peers[r.all.Get(key)]; p != nil {
+		return p, false
+	}
+	return r.peers[r.others.Get(key)], true
+}
+
+// restOfStripe returns how many bytes there are from off to the end of its stripe.
+func (n *Node) restOfStripe(off int64) int64 { return n.cfg.Stripe - off%n.cfg.Stripe }

@@ -1,0 +1,71 @@
+package peer
+
+import (
+	"errors"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
+)
+
+func TestTrialsGetRarer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var s standing
+		broken := errors.New("broken")
+		nextTrial := func() time.Duration {
+			for began := time.Now(); ; time.Sleep(time.Second / 2) {
+				ask, trial := s.admit()
+				if tk.Equal(t, "it is asked", ask, false); trial {
+					_, second := s.admit()
+					tk.Equal(t, "it has two trials at once", second, false)
+					return time.Since(began)
+				}
+			}
+		}
+		tk.Equal(t, "the first failure is news", s.fail(broken), true)
+		tk.Equal(t, "the second is", s.fail(broken), false)
+		for _, seconds := range []time.Duration{1, 2, 4, 8, 16, 30, 30} {
+			tk.Equal(t, "the pause", nextTrial(), seconds*time.Second)
+			s.endTrial(broken)
+		}
+		nextTrial()
+		s.endTrial(ErrMissing)
+		tk.Equal(t, "the pause after a refusal", nextTrial(), firstPause)
+		s.endTrial(nil)
+		tk.Check(t, s.reason())
+		s.fail(broken)
+		tk.Equal(t, "the pause of one that fails again at once", nextTrial(), maxPause)
+		s.endTrial(nil)
+		time.Sleep(2 * forgiveAfter)
+		s.fail(broken)
+		tk.Equal(t, "the pause of one that has done well", nextTrial(), firstPause)
+	})
+}
+
+func TestAPeerIsSlowOnlyBesideTheOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := ringOf("1", "2", "3")
+		r := n.ring.Load()
+		asked, other := r.peers[r.urls[0]], r.peers[r.urls[1]]
+		wait := func(fill bool) time.Duration {
+			began := time.Now()
+			ctx, cancel := n.withPatience(t.Context(), asked, fill)
+			defer cancel()
+			<-ctx.Done()
+			defer time.Sleep(time.Hour)
+			return time.Since(began)
+		}
+		tk.Equal(t, "with nothing to compare", wait(true), leastPatience)
+		tk.Equal(t, "for what it has", wait(false), leastPatience/3)
+		asked.pace.note(time.Second)
+		tk.Equal(t, "after it was slow itself", wait(true), leastPatience)
+		other.pace.note(time.Second)
+		tk.Equal(t, "after another was", wait(true), paceFactor*time.Second)
+		tk.Equal(t, "long after that", wait(true), leastPatience)
+		time.AfterFunc(2*time.Second, n.source.begin())
+		tk.Equal(t, "while the source stalls", wait(true), paceFactor*2*time.Second)
+		defer n.source.begin()()
+		tk.Equal(t, "while it hangs", wait(true), maxPatience)
+	})
+}
