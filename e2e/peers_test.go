@@ -238,8 +238,9 @@ func TestPeersInStatusAndMetrics(t *testing.T) {
 	tk.Equal(t, "bytes from the source", own.FromSource, f.spies[0].BytesRead())
 	tk.Equal(t, "bytes from either", own.FromSource+own.FromPeers, int64(len(data)))
 	tk.Contains(t, tk.MustCLI(t, "status", "--cache-dir", m.CacheDir), "from peers", "to peers", "1, which reach us at https://127.0.0.1:")
-	tk.Contains(t, scrape(t, addr), "\ncachefilesd_peers 1\n", "\ncachefilesd_peers_avoided 0\n",
-		fmt.Sprintf("\ncachefilesd_bytes_from_peers_total %g\n", float64(own.FromPeers)), fmt.Sprintf("\ncachefilesd_bytes_to_peers_total %g\n", float64(own.ToPeers)))
+	for name, want := range map[string]int64{"peers": 1, "peers_avoided": 0, "bytes_from_peers_total": own.FromPeers, "bytes_to_peers_total": own.ToPeers} {
+		tk.Equal(t, name, int64(metric(t, addr, name)), want)
+	}
 }
 
 func TestPeerFlags(t *testing.T) {

@@ -36,6 +36,14 @@ func failReads(spy *spyfs.FS, fail func() syscall.Errno) {
 	})
 }
 
+func metric(t *testing.T, addr, name string) (value float64) {
+	t.Helper()
+	_, rest, _ := strings.Cut(scrape(t, addr), "\ncachefilesd_"+name+" ")
+	_, err := fmt.Sscan(rest, &value)
+	tk.Check(t, err)
+	return value
+}
+
 func TestAPeerInTroubleFailsNoRead(t *testing.T) {
 	for name, c := range map[string]struct {
 		reason string
@@ -63,28 +71,27 @@ func TestAPeerInTroubleFailsNoRead(t *testing.T) {
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t).grow(3, spyfs.Options{}, "--lease=1m")
+			addr := tk.FreeAddr(t) // since status would wait for a mount that is stopped
+			f := newFleet(t).grow(1, spyfs.Options{}, "--metrics-addr", addr).grow(2, spyfs.Options{}, "--lease=1m")
 			reader, end := f.nodes[0], func() {}
 			readsAround(reader, "f", f.put("f", 48<<20), func() {
 				end = sync.OnceFunc(c.begin(f))
 				t.Cleanup(end)
 			})
-			peers := reader.Cluster().Peers
-			tk.Equal(t, "peers that are avoided", len(peers.Avoided), 1)
-			tk.Contains(t, peers.Avoided[0].Reason, c.reason)
-			tk.Contains(t, tk.MustCLI(t, "status", "--cache-dir", reader.CacheDir), peers.Avoided[0].URL+" is avoided")
+			tk.Equal(t, "peers that are avoided", metric(t, addr, "peers_avoided"), 1)
+			tk.Contains(t, reader.Output(), "a peer has failed", c.reason)
 
-			before := reader.Traffic().FromPeers
+			failures, shared := metric(t, addr, "peer_failures_total"), metric(t, addr, "bytes_from_peers_total")
 			reader.Reads("g", f.put("g", 24<<20))
-			tk.Equal(t, "further requests that a reader has waited for", reader.Cluster().Peers.Failures-peers.Failures, 0)
-			tk.Equal(t, "the third node still serves", reader.Traffic().FromPeers > before, true)
+			tk.Equal(t, "further requests that a reader has waited for", metric(t, addr, "peer_failures_total")-failures, 0)
+			tk.Equal(t, "the third node still serves", metric(t, addr, "bytes_from_peers_total") > shared, true)
 
 			end()
 			round := 0
 			tk.Eventually(t, "it serves again", func() bool {
 				round++
 				reader.Reads(fmt.Sprint("h", round), f.put(fmt.Sprint("h", round), 10))
-				return len(reader.Cluster().Peers.Avoided) == 0
+				return strings.Contains(reader.Output(), "a peer works again")
 			})
 		})
 	}
@@ -122,5 +129,5 @@ func TestAStrangersCertificateSharesNothing(t *testing.T) {
 		m.Reads("f", data)
 	}
 	tk.Equal(t, "its traffic", stranger.Traffic(), tk.Traffic{FromSource: int64(len(data))})
-	tk.Contains(t, f.nodes[0].Output(), "a peer has failed", "certificate")
+	tk.Contains(t, tk.MustCLI(t, "status", "--cache-dir", f.nodes[0].CacheDir), stranger.Cluster().Peers.URL+" is avoided", "certificate")
 }
