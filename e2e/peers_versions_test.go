@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"strings"
@@ -12,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
 )
@@ -159,4 +161,58 @@ func TestEvictLeavesNoPeerTheOldData(t *testing.T) {
 	before := slow.Traffic().ToPeers
 	together(f.nodes, func(m *tk.Mount) { m.Reads("set/f", data) })
 	tk.Equal(t, "it serves again", slow.Traffic().ToPeers > before, true)
+}
+
+func TestOwnChangesShowThoughTheVersionIsTheSame(t *testing.T) {
+	for _, change := range []string{"cp -p new/f d/f", "mv new/f d/f", "mv d was; mv new d"} {
+		t.Run(change, func(t *testing.T) {
+			f := newFleet(t).grow(2, spyfs.Options{WholeSeconds: true})
+			old, next := f.put("d/f", sharedSize), f.put("new/f", sharedSize)
+			tk.Shell(t, f.store, "touch -d @1000000000 d/f new/f")
+			f.nodes[0].Reads("d/f", old)
+			tk.Shell(t, f.nodes[1].Dir, change)
+			f.nodes[1].Reads("d/f", next)
+		})
+	}
+}
+
+func TestAPeersRequestTakesNothingFromLocalUsers(t *testing.T) {
+	f := newFleet(t)
+	f.store += "/src"
+	old := f.put("f", sharedSize)
+	trusting, laptop := f.enter(tk.NewMount(t, f.store, f.flags("--cache=always")...)), f.enter(tk.NewMount(t, f.store, f.flags("--offline")...))
+	tk.MustCLI(t, "warm", trusting.Path("f"))
+	tk.MustCLI(t, "pin", laptop.Path("f"))
+	laptop.Restart()
+	held, reader := tk.Open(t, trusting.Path("f"), os.O_RDONLY), f.enter(tk.NewMount(t, f.store, f.flags()...))
+	next := overwrite(t, f.store+"/f", 1)
+	settled()
+	reader.Reads("f", next)
+	tk.SameBytes(t, "what is held open", []byte(readAt(t, held, 0, sharedSize)), []byte(old))
+	laptop.Stop()
+	tk.Check(t, os.Rename(laptop.Source, laptop.Source+".away"))
+	laptop.Start().Reads("f", old)
+}
+
+func TestOnePassByAPeerIsNoReuse(t *testing.T) {
+	f := newFleet(t).grow(3, spyfs.Options{}, "--cache=none")
+	data, owner := f.put("f", 48<<20), f.nodes[2]
+	uses := func() store.Uses {
+		owner.Restart()
+		tk.AwaitPeers(f.nodes...)
+		var st unix.Stat_t
+		tk.Check(t, unix.Stat(owner.AwaitBlobs(1)[0], &st))
+		return store.Stamp(st.Atim.Nano()).Uses()
+	}
+	skim := func(m *tk.Mount) { // with no read-ahead, and over more than a second
+		file := tk.Open(t, m.Path("f"), os.O_RDONLY)
+		for _, stripe := range rand.New(rand.NewPCG(1, 0)).Perm(len(data) >> 20) {
+			readAt(t, file, stripe<<20+granule, 4096)
+			time.Sleep(50 * time.Millisecond)
+		}
+	}
+	skim(f.nodes[0])
+	tk.Equal(t, "uses after one reader", uses(), store.Once)
+	skim(f.nodes[1])
+	tk.Equal(t, "uses after another", uses(), store.Often)
 }

@@ -129,7 +129,8 @@ func (r *Reader) run(f *fetch, access store.Access) {
 	started := time.Now()
 	var from origins
 	f.got, f.err = r.fetchFull(f.buf.Bytes, f.start, &from)
-	r.stats.FetchedBytes.Add(int64(f.got - from.holes - from.peers))
+	from.server = f.got - from.holes - from.peers
+	r.stats.FetchedBytes.Add(int64(from.server))
 	r.stats.PeerBytes.Add(int64(from.peers))
 	r.unread.Add(int64(f.got))
 
@@ -165,8 +166,8 @@ func (r *Reader) run(f *fetch, access store.Access) {
 	b.releaseLocked(f)
 }
 
-// origins count the bytes of a fetch that the server has not sent.
-type origins struct{ holes, peers int }
+// origins count the bytes of a fetch by where they are from.
+type origins struct{ server, holes, peers int }
 
 // fetchFull resubmits short fetches until p is full.
 func (r *Reader) fetchFull(p []byte, off int64, from *origins) (got int, _ error) {
@@ -206,7 +207,7 @@ func (r *Reader) store(access store.Access, data []byte, off int64, started time
 	if !access.Storable() {
 		return cachedir.ErrOutOfService
 	}
-	if r.confirm != nil && from.peers < len(data) {
+	if r.confirm != nil && from.server+from.holes > 0 {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(r.fetching), confirmLimit)
 		defer cancel()
 		if err := r.confirm(ctx, started); err != nil {

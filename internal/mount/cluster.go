@@ -77,9 +77,8 @@ func (m *member) start(fs *vfs.FS, mounted <-chan struct{}) error {
 	err := m.Start(cluster.Handler{
 		Ended: m.table.Ended,
 		Receive: func(ctx context.Context, message cluster.Message) error {
-			m.withhold(message.Withhold)
 			if m.table.Recall(message); len(message.Evict) == 0 {
-				return nil
+				return m.withhold(message.Withhold)
 			}
 			return afterMounting(ctx, func() error { return m.evictHere(ctx, message.Evict) })
 		},
@@ -148,8 +147,12 @@ func (m *member) evictSome(ctx context.Context, paths []string) error {
 	if err == nil {
 		defer change.End()
 		if slices.ContainsFunc(m.Members(), func(d cluster.Description) bool { return d.PeerURL != "" }) {
-			m.withhold(message.Evict)
-			err = change.Tell(ctx, cluster.Message{Withhold: message.Evict})
+			err = errors.Join(m.withhold(message.Evict), change.Tell(ctx, cluster.Message{Withhold: message.Evict}))
+			if ctx.Err() != nil { // only the evict ends that
+				var cancel context.CancelFunc
+				ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), m.Lease)
+				defer cancel()
+			}
 		}
 		told := make(chan error, 1)
 		go func() { told <- change.Tell(ctx, message) }()

@@ -2,6 +2,7 @@ package mount
 
 import (
 	"cmp"
+	"errors"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
@@ -45,8 +46,9 @@ func (m *member) followMembers() {
 	}()
 }
 
-func (m *member) withhold(paths [][]byte) {
+func (m *member) withhold(paths [][]byte) (err error) {
 	for i := 0; i < len(paths) && m.peers != nil; i++ {
-		m.peers.Withhold(string(paths[i]))
+		err = errors.Join(err, m.peers.Withhold(string(paths[i])))
 	}
+	return err
 }

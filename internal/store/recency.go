@@ -48,9 +48,10 @@ type recency struct {
 	// objects a blob that grows has a better right to stay than.
 	stamp Stamp
 	// When the first use began, by the time and by VolumeDir.uses. Zero for a blob that was loaded.
-	began  time.Time
-	serial uint64
-	wanted bool // the operator has asked for it
+	began    time.Time
+	serial   uint64
+	promoted bool // the last use has been the one to make it Often
+	wanted   bool // the operator has asked for it
 }
 
 // Use notes that a use of b begins.
@@ -58,10 +59,23 @@ func (b *Blob) Use() {
 	serial := b.volume.uses.Add(1)
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if r := &b.recency; r.stamp.Uses() == Never {
-		r.stamp, r.began, r.serial = NewStamp(r.stamp.Time(), Once), time.Now(), serial
-	} else if time.Since(r.began) > visitTime || serial-r.serial > visitOthers {
+	r := &b.recency
+	if r.promoted = r.stamp.Uses() == Once && (time.Since(r.began) > visitTime || serial-r.serial > visitOthers); r.promoted {
 		r.stamp = NewStamp(r.stamp.Time(), Often)
+	} else if r.stamp.Uses() == Never {
+		r.stamp, r.began, r.serial = NewStamp(r.stamp.Time(), Once), time.Now(), serial
+	}
+}
+
+// FirstPass says that this use is for bytes that nobody has read before, and so is no reuse. A peer's one pass
+// over a file comes as many uses.
+func (a Access) FirstPass() {
+	if b := a.blob; b != nil {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		if r := &b.recency; r.promoted && !r.wanted {
+			r.stamp, r.promoted = NewStamp(r.stamp.Time(), Once), false
+		}
 	}
 }
 

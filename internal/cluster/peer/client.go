@@ -18,7 +18,7 @@ import (
 const (
 	// maxConnsPerPeer lets all of a read-ahead go to one.
 	maxConnsPerPeer = 32
-	maxIdleConns    = 256
+	maxIdleConns    = 192
 	clientIdleLimit = 30 * time.Second
 	// maxReason is how much is read of a peer's reason for a failure.
 	maxReason = 200
@@ -28,7 +28,7 @@ const (
 func newTransport(creds *credentials) *http.Transport {
 	t := &http.Transport{
 		DialContext: (&net.Dialer{Timeout: stallLimit}).DialContext, TLSHandshakeTimeout: stallLimit, DisableCompression: true, MaxResponseHeaderBytes: 4 << 10,
-		MaxConnsPerHost: maxConnsPerPeer, MaxIdleConnsPerHost: maxConnsPerPeer, MaxIdleConns: min(maxIdleConns, store.DescriptorLimit()/8), IdleConnTimeout: clientIdleLimit,
+		MaxConnsPerHost: maxConnsPerPeer, MaxIdleConnsPerHost: maxConnsPerPeer, MaxIdleConns: min(maxIdleConns, store.DescriptorLimit()/16), IdleConnTimeout: clientIdleLimit,
 	}
 	if creds != nil {
 		t.TLSClientConfig = creds.tlsConfig()
@@ -66,7 +66,12 @@ func (n *Node) fromPeer(ctx context.Context, r request, p []byte) bool {
 	if !ask {
 		return false
 	}
+	began := time.Now()
 	err := n.ask(ctx, to, r, p)
+	served := err == nil
+	if served && r.fill {
+		err = to.lag.note(began, n.lags(to, began))
+	}
 	switch {
 	case err == nil, ctx.Err() != nil, n.running.Err() != nil:
 	case isRefusal(err) && r.fill:
@@ -78,14 +83,17 @@ func (n *Node) fromPeer(ctx context.Context, r request, p []byte) bool {
 			n.cfg.Log.Warn("a peer has failed; its share comes from the source until it works again", "peer", to.url.Host, "cause", err)
 		}
 	}
-	return err == nil
+	return served
 }
 
 // try gives a peer that is avoided a trial.
 func (n *Node) try(to *peer, standing *standing, r request) {
+	began := time.Now()
 	err := n.ask(n.running, to, r, nil)
 	if !r.fill && isRefusal(err) { // which is its usual answer
 		err = nil
+	} else if r.fill && err == nil && n.lags(to, began) {
+		err = errLagging
 	}
 	if standing.endTrial(err); err == nil && r.fill {
 		n.cfg.Log.Info("a peer works again", "peer", to.url.Host)
@@ -100,16 +108,20 @@ func (n *Node) ask(ctx context.Context, to *peer, r request, p []byte) error {
 	u.RawQuery = r.query()
 	ctx, cancel := n.withPatience(ctx, to, r.fill)
 	defer cancel()
-	response, err := n.transport.RoundTrip((&http.Request{Method: http.MethodGet, URL: &u, Header: http.Header{}}).WithContext(ctx))
+	transport := n.probes
+	if r.fill {
+		transport = n.fills
+	}
+	response, err := transport.RoundTrip((&http.Request{Method: http.MethodGet, URL: &u, Header: http.Header{}}).WithContext(ctx))
 	if err == nil {
 		defer func() { _ = response.Body.Close() }() // it has been read from, and no more
 		err = readAnswer(response, r, p)
 	}
-	if err == nil {
-		to.pace.note(time.Since(began))
-		return nil
+	if err != nil {
+		return cmp.Or(context.Cause(ctx), err)
 	}
-	return cmp.Or(context.Cause(ctx), err)
+	to.pace.note(time.Since(began))
+	return nil
 }
 
 func readAnswer(response *http.Response, r request, p []byte) (err error) {

@@ -17,15 +17,16 @@ import (
 
 // A Node is one member's end of all its exchanges with peers. It is safe for concurrent use.
 type Node struct {
-	cfg       Config
-	url       url.URL
-	listener  net.Listener
-	server    server
-	transport *http.Transport
-	ring      atomic.Pointer[ring]
-	source    sourcePace
-	running   context.Context
-	stop      context.CancelFunc
+	cfg      Config
+	url      url.URL
+	listener net.Listener
+	server   server
+	// Requests that fill wait for those that do not, and so must not take all their connections.
+	fills, probes *http.Transport
+	ring          atomic.Pointer[ring]
+	source        sourcePace
+	running       context.Context
+	stop          context.CancelFunc
 
 	sent, failures, refusals atomic.Int64
 }
@@ -50,7 +51,7 @@ func Listen(cfg Config) (_ *Node, err error) {
 		return nil, errors.Join(err, listener.Close())
 	}
 	n.server.init(n)
-	n.listener, n.transport = netutil.LimitListener(listener, n.server.maxConns), newTransport(creds)
+	n.listener, n.fills, n.probes = netutil.LimitListener(listener, n.server.maxConns), newTransport(creds), newTransport(creds)
 	if creds != nil {
 		n.url.Scheme, n.listener = "https", tls.NewListener(n.listener, creds.tlsConfig())
 		// That costs only speed, so an expired certificate must not keep a machine from its files.
@@ -84,7 +85,8 @@ func (n *Node) Close() {
 	n.stop()
 	_ = n.listener.Close() // Serve may have closed it
 	_ = n.server.http.Close()
-	n.transport.CloseIdleConnections()
+	n.fills.CloseIdleConnections()
+	n.probes.CloseIdleConnections()
 }
 
 // Status says how a node stands with its peers. Its JSON is part of "status --json".

@@ -33,7 +33,8 @@ func (held) ReadChecked(p []byte, off int64) error {
 	return nil
 }
 
-func (held) End() {}
+func (held) FirstPass() {}
+func (held) End()       {}
 
 // A testNode has a cache in memory, of the version "v".
 type testNode struct {
@@ -109,7 +110,7 @@ func (n *testNode) paths(count int, ours bool) (paths []string) {
 }
 
 // bePatient keeps a busy machine from making a peer look slow.
-func (n *testNode) bePatient() { n.t.Cleanup(n.source.begin()); n.source.note(time.Hour) }
+func (n *testNode) bePatient() { n.source.took, n.source.at = time.Hour, time.Now().Add(time.Hour) }
 
 func pair(t *testing.T) (reader, owner *testNode) {
 	t.Helper()
@@ -158,8 +159,7 @@ func TestARefusalIsNoFailure(t *testing.T) {
 	paths := reader.paths(40, false)
 	tk.Equal(t, "another version is served", reader.read(paths[0], "other"), false)
 
-	owner.Withhold("d")
-	owner.Withhold("d")
+	tk.Check(t, errors.Join(owner.Withhold("d"), owner.Withhold("d")))
 	owner.Release("d")
 	tk.Equal(t, "it is served during the second evict", reader.read(paths[0], "v"), false)
 	owner.Release("d")
@@ -172,6 +172,38 @@ func TestARefusalIsNoFailure(t *testing.T) {
 	}
 	tk.Equal(t, "failures", reader.Status().Failures, 0)
 	tk.Equal(t, "refusals", reader.Status().Refusals, reader.reads.Load())
+}
+
+func TestAWithholdWaitsForFills(t *testing.T) {
+	reader, owner := pair(t)
+	filling := make(chan struct{})
+	owner.onFill = func() error {
+		close(filling)
+		time.Sleep(100 * time.Millisecond)
+		return nil
+	}
+	connect(reader, owner)
+	path := reader.paths(1, false)[0]
+	var group sync.WaitGroup
+	defer group.Wait()
+	group.Go(func() { reader.read(path, "v") })
+	<-filling
+	tk.Check(t, owner.Withhold(""))
+	_, ended := owner.stored.Load(path)
+	tk.Equal(t, "the fill has ended", ended, true)
+}
+
+func TestAPeerThatIsAlwaysALittleSlowIsAvoided(t *testing.T) {
+	reader, owner := listen(t, Config{}), listen(t, Config{})
+	owner.onFill = func() error { time.Sleep(900 * time.Millisecond); return nil }
+	connect(reader, owner)
+	reader.source.note(time.Millisecond)
+	for _, path := range reader.paths(20, false) {
+		reader.read(path, "v")
+	}
+	if waits := 20 - reader.reads.Load(); waits > 2 {
+		t.Errorf("it is waited for %d times", waits)
+	}
 }
 
 func answer(w http.ResponseWriter, query string, length int, body []byte) {
@@ -346,7 +378,7 @@ func TestOnlyTheCAsPeersGetInOrAreBelieved(t *testing.T) {
 
 	sent, r := owner.Sent(), request{Range: Range{Path: "d/anything", Version: "v", Size: 1}, cluster: "test"}
 	owner.stored.Store(r.Path, nil)
-	anonymous := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: friend.transport.TLSClientConfig.RootCAs}}
+	anonymous := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: friend.Node.fills.TLSClientConfig.RootCAs}}
 	for _, scheme := range []string{"https", "http"} {
 		if response, err := (&http.Client{Transport: anonymous}).Get(scheme + "://" + owner.url.Host + protocol + "?" + r.query()); err == nil {
 			tk.Equal(t, "with no certificate", response.StatusCode, http.StatusBadRequest)

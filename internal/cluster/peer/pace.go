@@ -2,7 +2,9 @@ package peer
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 )
@@ -40,39 +42,96 @@ func (p *pace) slowest() time.Duration {
 	return p.took
 }
 
-// A sourcePace also counts the reads that are under way, so that a stall of the source shows at once.
+// A sourcePace also counts for how long the source has been silent, so that a stall shows at once.
 type sourcePace struct {
 	pace
-	reading sync.Map // its keys are of *time.Time, when each began
+	// Guarded by pace.mu.
+	reading     int
+	silentSince time.Time
 }
 
 func (s *sourcePace) begin() (end func()) {
-	began := new(time.Now())
-	s.reading.Store(began, nil)
+	began := time.Now()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.reading++; s.reading == 1 {
+		s.silentSince = began
+	}
 	return func() {
-		s.note(time.Since(*began))
-		s.reading.Delete(began)
+		s.note(time.Since(began))
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.reading, s.silentSince = s.reading-1, time.Now()
 	}
 }
 
 func (s *sourcePace) slowest() time.Duration {
 	slowest := s.pace.slowest()
-	for key := range s.reading.Range {
-		began, _ := key.(*time.Time)
-		slowest = max(slowest, time.Since(*began))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.reading > 0 {
+		return max(slowest, time.Since(s.silentSince))
 	}
 	return slowest
 }
 
-// patience returns how long p may take.
-func (n *Node) patience(p *peer) time.Duration {
-	slowest := n.source.slowest()
+// paces returns those of the peers but p that have lately answered, in order, or one of 0.
+func (n *Node) paces(p *peer) (paces []time.Duration) {
 	for _, other := range n.ring.Load().peers {
-		if other != p {
-			slowest = max(slowest, other.pace.slowest())
+		if took := other.pace.slowest(); other != p && took > 0 {
+			paces = append(paces, took)
 		}
 	}
-	return min(max(paceFactor*slowest, leastPatience), maxPatience)
+	if slices.Sort(paces); paces == nil {
+		return []time.Duration{0}
+	}
+	return paces
+}
+
+// patience returns how long p may take.
+func (n *Node) patience(p *peer) time.Duration {
+	return min(max(paceFactor*max(n.source.slowest(), slices.Max(n.paces(p))), leastPatience), maxPatience)
+}
+
+// A peer can answer each request in time, and still hold every reader up. An answer lags if it takes leastLag, and lagFactor
+// times as long as both the source and the median peer. That allows for the look-up, the open and the stats of a fill.
+const leastLag, lagFactor = 250 * time.Millisecond, 10
+
+var errLagging = errors.New("it is far slower than the source and the other peers")
+
+// lags reports whether the answer that p has just given does.
+func (n *Node) lags(p *peer, began time.Time) bool {
+	took := time.Since(began)
+	if took < leastLag {
+		return false
+	}
+	paces := n.paces(p)
+	usual := max(n.source.slowest(), paces[(len(paces)-1)/2])
+	return usual > 0 && took > lagFactor*usual
+}
+
+// A lag is how long readers have waited for a peer whose answers have all lagged.
+type lag struct {
+	mu     sync.Mutex
+	waited time.Duration
+	last   time.Time // of its answers
+}
+
+// note follows an answer, and returns an error once that is more than one failure would have cost. A peer
+// whose answers come close together is only busy, however long each has queued.
+func (l *lag) note(began time.Time, lags bool) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if gap := min(time.Since(began), time.Since(l.last)); !lags {
+		l.waited = 0
+	} else if gap >= leastLag {
+		l.waited += gap
+	}
+	if l.last = time.Now(); l.waited <= leastPatience {
+		return nil
+	}
+	l.waited = 0
+	return errLagging
 }
 
 // withPatience returns a context that ends when p has had its time for a request. That time can grow meanwhile.

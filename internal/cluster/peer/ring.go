@@ -25,6 +25,7 @@ type peer struct {
 	// How it has done when asked to fill, and when asked only for what it has. The second gets less time.
 	asOwner, asFormerOwner standing
 	pace                   pace
+	lag                    lag
 }
 
 func newMap(urls ...string) *consistenthash.Map {

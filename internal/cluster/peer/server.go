@@ -37,6 +37,7 @@ type Cache struct {
 // Stored is a hold on stored bytes, as store.Access is.
 type Stored interface {
 	ReadChecked(p []byte, off int64) error
+	FirstPass()
 	End()
 }
 
@@ -107,9 +108,9 @@ func (s *server) answer(w http.ResponseWriter, req *http.Request) (status int, _
 	case r.cluster != s.node.cfg.Cluster:
 		return http.StatusMisdirectedRequest, errors.New("this peer is in another cluster")
 	}
-	if err = s.send(req.Context(), w, r); errors.Is(err, ErrMissing) && r.fill {
+	if err = s.send(req.Context(), w, r, false); errors.Is(err, ErrMissing) && r.fill {
 		if err = s.fill(r); err == nil {
-			err = s.send(req.Context(), w, r)
+			err = s.send(req.Context(), w, r, true)
 		}
 	}
 	if isRefusal(err) {
@@ -132,25 +133,39 @@ func (s *server) fill(r request) error {
 			return nil, err
 		}
 		defer s.filling.Release(cost)
+		leave, err := s.withheld.enter(r.Path)
+		if err != nil {
+			return nil, err
+		}
+		defer leave()
 		return nil, s.cache.Fill(ctx, r.Range)
 	})
 	return err
 }
 
-// send sends a range that is stored. A failure after the first granule cuts the answer short.
-func (s *server) send(ctx context.Context, w http.ResponseWriter, r request) error {
+// send sends a range that is stored, which with filled has just been.
+func (s *server) send(ctx context.Context, w http.ResponseWriter, r request, filled bool) error {
 	if err := s.sending.Acquire(ctx, 1); err != nil {
 		return err
 	}
 	defer s.sending.Release(1)
-	if s.withheld.covers(r.Path) {
-		return fmt.Errorf("%w: it is being evicted", ErrRefused)
-	}
-	stored, err := s.cache.Open(ctx, r.Range)
+	leave, err := s.withheld.enter(r.Path)
 	if err != nil {
 		return err
 	}
+	stored, err := s.cache.Open(ctx, r.Range)
+	if leave(); err != nil {
+		return err
+	}
 	defer stored.End()
+	if filled {
+		stored.FirstPass()
+	}
+	return s.write(w, r, stored)
+}
+
+// write fails only before the first granule. A later failure cuts the answer short.
+func (s *server) write(w http.ResponseWriter, r request, stored Stored) error {
 	buf, sum, control := buffer.Get(int(min(r.Size, store.Granule))), newSum(r.query()), http.NewResponseController(w)
 	defer buf.Release()
 	for off, end := r.Off, r.Off+r.Size; off < end; {

@@ -69,3 +69,20 @@ func TestAPeerIsSlowOnlyBesideTheOthers(t *testing.T) {
 		tk.Equal(t, "while it hangs", wait(true), maxPatience)
 	})
 }
+
+func TestABusyPeerDoesNotLag(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var l lag
+		answers := func(count int, every, took time.Duration, lags bool) (err error) {
+			for i := 0; i < count && err == nil; i++ {
+				time.Sleep(every)
+				err = l.note(time.Now().Add(-took), lags)
+			}
+			return err
+		}
+		tk.Check(t, answers(1000, 10*time.Millisecond, time.Second, true))
+		tk.Check(t, answers(10, time.Second, time.Second, false))
+		tk.Check(t, answers(5, time.Minute, 300*time.Millisecond, true))
+		tk.Is(t, answers(1, time.Minute, 300*time.Millisecond, true), errLagging)
+	})
+}

@@ -1,11 +1,14 @@
 package peer
 
 import (
+	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 // An evict is for data that may be wrong under its version. A member that has evicted must not get it back from one
@@ -16,7 +19,8 @@ const withholdLimit = 10 * time.Minute
 
 type withheld struct {
 	mu    sync.Mutex
-	paths []withheldPath // one for each evict under way, oldest first
+	paths []withheldPath           // one for each evict under way, oldest first
+	busy  map[chan struct{}]string // the paths that are open for peers, by what is closed afterwards
 }
 
 type withheldPath struct {
@@ -24,12 +28,20 @@ type withheldPath struct {
 	until time.Time
 }
 
-// Withhold keeps what is at or under path from the peers, until Release.
-func (n *Node) Withhold(path string) {
+// Withhold keeps what is at or under path from the peers, until Release. It waits until none of that
+// is open for them, since an evict passes over a file that is opened in its course.
+func (n *Node) Withhold(path string) error {
 	w := &n.server.withheld
 	w.mu.Lock()
-	defer w.mu.Unlock()
 	w.paths = append(w.paths, withheldPath{path, time.Now().Add(withholdLimit)})
+	busy := maps.Clone(w.busy)
+	w.mu.Unlock()
+	for left, open := range busy {
+		if store.Under(open, path) && !tasks.Wait(left, maxPatience) {
+			return fmt.Errorf("/%s is still being fetched for a peer", open)
+		}
+	}
+	return nil
 }
 
 // Release ends one Withhold of path, if there is one.
@@ -42,9 +54,22 @@ func (n *Node) Release(path string) {
 	}
 }
 
-func (w *withheld) covers(path string) bool {
+// enter must come before path is opened for a peer.
+func (w *withheld) enter(path string) (leave func(), _ error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.paths = slices.DeleteFunc(w.paths, func(p withheldPath) bool { return time.Now().After(p.until) })
-	return slices.ContainsFunc(w.paths, func(p withheldPath) bool { return store.Under(path, p.path) })
+	if slices.ContainsFunc(w.paths, func(p withheldPath) bool { return store.Under(path, p.path) }) {
+		return nil, fmt.Errorf("%w: it is being evicted", ErrRefused)
+	} else if w.busy == nil {
+		w.busy = map[chan struct{}]string{}
+	}
+	left := make(chan struct{})
+	w.busy[left] = path
+	return func() {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		delete(w.busy, left)
+		close(left)
+	}, nil
 }

@@ -16,6 +16,9 @@ func (f *File) Shares(version string) bool {
 		f.version.SharedVersion() == version
 }
 
+// IsChanging reports whether the file has changes of ours that are not committed.
+func (f *File) IsChanging() bool { return f.State().dirty() }
+
 // Share returns a hold on the cached data, to be ended, if the file Shares that version and has the range.
 // That is no use of the file, so it has no say in what becomes of its name.
 func (f *File) Share(ctx context.Context, version string, off, size int64) (store.Access, bool) {
@@ -27,6 +30,7 @@ func (f *File) Share(ctx context.Context, version string, off, size int64) (stor
 	defer f.closeIfUnused()
 	access, err := f.open.content.Access(ctx)
 	if err != nil || !access.Has(off, size) {
+		access.FirstPass()
 		access.End()
 		return store.Access{}, false
 	}

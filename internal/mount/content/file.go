@@ -70,7 +70,7 @@ func (fs *Files) openKey(key, path string, version Version, connect func(context
 	f.upstream.version, f.upstream.connect, f.upstream.path = version, connect, path
 	object := fscache.Object{Key: Key(key), Aux: version.Aux(), Size: version.Size, Fetch: f.upstream.fetch, Options: fs.reading}
 	if fs.stores(path) {
-		object.Options.Confirm, f.upstream.peers = f.upstream.confirm, fs.peers
+		object.Options.Confirm, f.upstream.peers, f.upstream.own = f.upstream.confirm, fs.peers, fs.own
 	} else {
 		object.Options.Confirm = func(context.Context, time.Time) error { return errExcluded }
 	}
@@ -179,10 +179,13 @@ func (f *File) Fill(ctx context.Context, off, size int64, why Reason) error {
 	if err != nil {
 		return err
 	}
-	if why == Wanted {
+	switch why {
+	case Wanted:
 		access.Want()
-	} else {
+	case Ahead:
 		access.Ahead()
+	case ForPeer:
+		access.FirstPass()
 	}
 	access.End()
 	return inner.Of(f.cached.Reader).Fill(ctx, off, size, why == ForPeer)

@@ -25,7 +25,8 @@ type Files struct {
 	client  *fscache.Client
 	stores  func(path string) bool
 	reading netfsread.Options
-	peers   *peer.Node // nil unless misses go to them first
+	peers   *peer.Node  // nil unless misses go to them first
+	own     *ownChanges // likewise
 	moves   folderMoves
 	closing tasks.Group
 	// lagging counts the files that are closing. Each holds descriptors until its
@@ -48,6 +49,9 @@ func NewFiles(client *fscache.Client, stores func(path string) bool, info source
 	fs := &Files{client: client, stores: stores, peers: peers, maxLagging: int64(min(store.DescriptorLimit()/8, 512))}
 	if fs.reading = (netfsread.Options{MaxFetch: MaxFetch(info), Aligned: peers != nil}); info.Metered {
 		fs.reading.Budget = netfsread.NewBudget(192 << 20) // larger ranges take more memory to keep as many under way
+	}
+	if peers != nil {
+		fs.own = new(ownChanges)
 	}
 	return fs
 }

@@ -14,7 +14,8 @@ func sourceAlone(h *source.Shared) readFunc { return h.File.ReadAt }
 func (u *upstream) peersFirst(h *source.Shared) readFunc {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if u.peers == nil || u.path == "" || u.edited || u.handle != h || !u.vouched || time.Now().Before(u.version.Settles) {
+	if u.peers == nil || u.path == "" || u.edited || u.handle != h || !u.vouched || time.Now().Before(u.version.Settles) ||
+		u.version.Coarse() && u.own.covers(u.path) {
 		return sourceAlone(h)
 	}
 	path, version := u.path, u.version.SharedVersion()

@@ -30,6 +30,7 @@ type upstream struct {
 	connecting sync.Mutex // held across connect; taken before mu
 	holes      holeMap
 	peers      *peer.Node // nil unless they may be asked
+	own        *ownChanges
 
 	mu      sync.Mutex // guards the rest
 	version Version

@@ -75,9 +75,12 @@ func (n *Node) timeouts() policy.Timeouts {
 
 // changed notes that we have changed n.
 func (n *Node) changed() {
-	path := ""
-	if n.fs.MetaCache {
+	path, shared := "", n.fs.Contents.HasPeers() && !n.at.IsFolder()
+	if n.fs.MetaCache || shared {
 		path = n.path()
+	}
+	if shared {
+		n.fs.Contents.Changing(path)
 	}
 	n.fs.changed(path, false)
 }

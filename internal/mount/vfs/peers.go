@@ -32,7 +32,7 @@ func (fs *FS) openForPeer(ctx context.Context, r peer.Range) (stored peer.Stored
 	if fs.tree.Find(r.Path) == nil && !fs.Contents.MayHold(r.Path) { // which spares the source a look-up
 		return nil, peer.ErrMissing
 	}
-	err := fs.withShared(ctx, r, func(n *Node) error {
+	err := fs.withShared(ctx, r, false, func(n *Node) error {
 		access, ok := n.file.Share(ctx, r.Version, r.Off, r.Size)
 		if !ok {
 			return peer.ErrMissing
@@ -44,7 +44,7 @@ func (fs *FS) openForPeer(ctx context.Context, r peer.Range) (stored peer.Stored
 }
 
 func (fs *FS) fillForPeer(ctx context.Context, r peer.Range) error {
-	return fs.withShared(ctx, r, func(n *Node) error {
+	return fs.withShared(ctx, r, true, func(n *Node) error {
 		return n.withContent(ctx, func(c *content.File) error {
 			if !n.file.Shares(r.Version) { // the open has looked again
 				return errOtherVersion
@@ -66,7 +66,8 @@ func (n *Node) lookAgain(ctx context.Context) error {
 }
 
 // withShared calls fn with the node that has r's path and version. It makes a refusal of each error that is about that file alone.
-func (fs *FS) withShared(ctx context.Context, r peer.Range, fn func(*Node) error) error {
+// Only with fills may a file that we know move on to that version.
+func (fs *FS) withShared(ctx context.Context, r peer.Range, fills bool, fn func(*Node) error) error {
 	fs.work.Add()
 	defer fs.work.Done()
 	switch {
@@ -77,9 +78,9 @@ func (fs *FS) withShared(ctx context.Context, r peer.Range, fn func(*Node) error
 	case !fs.Contents.Stores(r.Path):
 		return fmt.Errorf("%w: the file is not to be stored here", peer.ErrRefused)
 	}
-	n, release, err := fs.findShared(ctx, r)
+	n, release, err := fs.findShared(ctx, r, fills)
 	if errors.Is(err, errUnreachable) { // the name has passed to a file that we have yet to look up
-		n, release, err = fs.findShared(ctx, r)
+		n, release, err = fs.findShared(ctx, r, fills)
 	}
 	if err == nil {
 		defer release()
@@ -94,13 +95,24 @@ func (fs *FS) withShared(ctx context.Context, r peer.Range, fn func(*Node) error
 }
 
 // findShared asks the source only if we do not know that version by that path.
-func (fs *FS) findShared(ctx context.Context, r peer.Range) (found *Node, release func(), _ error) {
+func (fs *FS) findShared(ctx context.Context, r peer.Range, fills bool) (found *Node, release func(), _ error) {
 	if at := fs.tree.Find(r.Path); at != nil {
-		if n, release := fs.Use(at.ID()); n != nil && n.file.Shares(r.Version) {
-			return n, release, nil
-		} else if n != nil {
-			release()
+		found, release = fs.Use(at.ID())
+	}
+	if found != nil {
+		if found.file.Shares(r.Version) {
+			return found, release, nil
 		}
+		// A look would take from our own programs the version that they rely on, or the data that they are writing.
+		held := found.file.IsChanging() || fs.trusting() && (found.handles() > 0 || found.wasRead.Load())
+		if release(); held {
+			return nil, nil, errOtherVersion
+		} else if !fills {
+			return nil, nil, peer.ErrMissing
+		}
+	}
+	if fs.keepsAnother(r) {
+		return nil, nil, errOtherVersion
 	}
 	err := fs.tree.Root().Value.withPath(ctx, r.Path, func(n *Node) error {
 		if fs.shared.add(n, fs.tree.Keep(n.at)); !n.file.Shares(r.Version) {
@@ -112,4 +124,17 @@ func (fs *FS) findShared(ctx context.Context, r peer.Range) (found *Node, releas
 		return nil
 	})
 	return found, release, err
+}
+
+// keepsAnother reports whether another version than r's is pinned for an outage, which only its user may replace.
+func (fs *FS) keepsAnother(r peer.Range) bool {
+	if fs.Offline == nil {
+		return false
+	}
+	attr := fs.Offline.Attr(r.Path)
+	if attr == nil || attr.SharedVersion() == r.Version {
+		return false
+	}
+	bytes, pinned, _ := fs.Contents.Cached(r.Path, *attr) // nothing if the cache cannot say
+	return pinned && bytes > 0
 }

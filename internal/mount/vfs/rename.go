@@ -65,7 +65,9 @@ func (fs *FS) rename(ctx context.Context, from, to end, flags uint32) error {
 	if from.node != nil && from.node == to.node { // two names of one file: nothing happens
 		return apply()
 	}
-	if !exchange && flags&unix.RENAME_NOREPLACE == 0 {
+	if fs.Contents.Changing(to.path); exchange {
+		fs.Contents.Changing(from.path)
+	} else if flags&unix.RENAME_NOREPLACE == 0 {
 		to.node.readyToLose(ctx, to.dir, to.Name)
 	}
 	// No other move has either of the two files, so their turns can be taken in any order.
