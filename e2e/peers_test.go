@@ -280,7 +280,7 @@ func TestARequestReachesNothingOutsideTheSource(t *testing.T) {
 	data := put(t, top+"/src/d/f", 10)
 	tk.Shell(t, top, "cp -p "+outside+"/secret .; cd src; ln -s "+outside+" out; ln -s "+outside+"/secret link; ln -s ../secret up; mkfifo fifo; cp d/f skipped")
 	settled()
-	m := tk.NewMount(t, top+"/src", memberFlags("http://"+tk.FreeAddr(t), "--peer-addr=127.0.0.1:0", "--exclude=skipped")...)
+	m := tk.NewMount(t, top+"/src", memberFlags(tk.NewEtcd(t, 1, nil).URLs(), "--peer-addr=127.0.0.1:0", "--exclude=skipped")...)
 	ask := func(path, named string, size int) (int, []byte) {
 		query := url.Values{"cluster": {"test"}, "path": {path}, "version": {sharedVersion(t, named)}, "fill": {"true"}, "off": {"0"}, "size": {fmt.Sprint(size)}}
 		response, err := (&http.Client{Transport: new(http.Transport)}).Get(m.Cluster().Peers.URL + "?" + query.Encode())

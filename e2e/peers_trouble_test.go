@@ -82,7 +82,7 @@ func TestAPeerInTroubleFailsNoRead(t *testing.T) {
 			tk.Contains(t, reader.Output(), "a peer has failed", c.reason)
 
 			failures, shared := metric(t, addr, "peer_failures_total"), metric(t, addr, "bytes_from_peers_total")
-			reader.Reads("g", f.put("g", 24<<20))
+			reader.Reads("g", f.put("g", sharedSize))
 			tk.Equal(t, "further requests that a reader has waited for", metric(t, addr, "peer_failures_total")-failures, 0)
 			tk.Equal(t, "the third node still serves", metric(t, addr, "bytes_from_peers_total") > shared, true)
 
@@ -124,7 +124,7 @@ func TestAStrangersCertificateSharesNothing(t *testing.T) {
 	f := newFleet(t).grow(2, spyfs.Options{})
 	cert, key := tk.NewCA(t).Issue()
 	stranger := f.grow(1, spyfs.Options{}, "--peer-cert", cert, "--peer-key", key).nodes[2]
-	data := f.put("f", 16<<20)
+	data := f.put("f", sharedSize)
 	for _, m := range f.nodes {
 		m.Reads("f", data)
 	}

@@ -18,7 +18,8 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
 )
 
-const sharedSize = 12 << 20
+// sharedSize has so many stripes that each of three nodes owns some, whatever their ports.
+const sharedSize = 32 << 20
 
 // overwrite changes every byte of a file in place.
 func overwrite(t *testing.T, path string, seed uint64) string {
@@ -26,6 +27,16 @@ func overwrite(t *testing.T, path string, seed uint64) string {
 	file, data := tk.Open(t, path, os.O_WRONLY), string(tk.Bytes(seed, sharedSize))
 	writeAt(t, file, 0, data)
 	tk.Check(t, file.Close())
+	return data
+}
+
+// hiddenChange is overwrite that keeps the mtime, and so does not show where there is no ctime.
+func hiddenChange(t *testing.T, path string) string {
+	t.Helper()
+	before, err := os.Stat(path)
+	tk.Check(t, err)
+	data := overwrite(t, path, 1)
+	tk.Check(t, os.Chtimes(path, time.Time{}, before.ModTime()))
 	return data
 }
 
@@ -58,7 +69,7 @@ func TestPeersServeNoOldVersion(t *testing.T) {
 }
 
 func TestAnOwnerSendsNothingThatChangedAsItWasFetched(t *testing.T) {
-	f := newFleet(t).grow(2, spyfs.Options{})
+	f := newFleet(t).grow(1, spyfs.Options{}, "--attr-timeout=1h").grow(1, spyfs.Options{})
 	old, reader := f.put("f", sharedSize), f.nodes[0]
 	file := tk.Open(t, reader.Path("f"), os.O_RDONLY)
 	var next string
@@ -74,12 +85,12 @@ func TestAnOwnerSendsNothingThatChangedAsItWasFetched(t *testing.T) {
 
 func TestAVersionThatHasNotSettledIsNotShared(t *testing.T) {
 	f := newFleet(t).grow(3, spyfs.Options{WholeSeconds: true})
-	f.put("f", sharedSize)
 	var data string
 	tk.Eventually(t, "two versions have had one mtime, and been read in time", func() bool {
 		before, began := f.traffic().ToPeers, time.Now()
 		for i, m := range f.nodes[:2] {
-			data = overwrite(t, f.store+"/f", uint64(began.UnixNano())+uint64(i))
+			data = string(tk.Bytes(uint64(began.UnixNano())+uint64(i), 4<<20))
+			tk.WriteFile(t, f.store+"/f", []byte(data))
 			tk.Check(t, os.Chtimes(f.store+"/f", began, began))
 			if got := tk.ReadFile(t, m.Path("f")); time.Since(began.Truncate(time.Second)) >= 2*time.Second {
 				return false
@@ -131,11 +142,8 @@ func TestDamageOnOneDiskSpreadsToNoOther(t *testing.T) {
 func TestEvictLeavesNoPeerTheOldData(t *testing.T) {
 	f := newFleet(t).grow(3, spyfs.Options{WholeSeconds: true}, "--cache=always")
 	data, small := f.put("set/f", sharedSize), f.put("set/a", 10)
-	var st unix.Stat_t
-	tk.Check(t, unix.Stat(f.store+"/set/f", &st))
 	together(f.nodes, func(m *tk.Mount) { m.Reads("set/f", data) })
-	data = overwrite(t, f.store+"/set/f", 1)
-	tk.Check(t, unix.UtimesNano(f.store+"/set/f", []unix.Timespec{st.Atim, st.Mtim}))
+	data = hiddenChange(t, f.store+"/set/f")
 
 	// One member is slow to evict. Until it has, those that have must get nothing from it.
 	slow, reader := f.nodes[2], f.nodes[0]
@@ -215,4 +223,35 @@ func TestOnePassByAPeerIsNoReuse(t *testing.T) {
 	tk.Equal(t, "uses after one reader", uses(), store.Once)
 	skim(f.nodes[1])
 	tk.Equal(t, "uses after another", uses(), store.Often)
+}
+
+func TestAPeerThatMissedAnEvictMakesUpForIt(t *testing.T) {
+	for name, c := range map[string]struct{ leave, back func(*tk.Mount) }{
+		"unmounted": {(*tk.Mount).Stop, func(m *tk.Mount) { m.Start() }},
+		"stopped":   {func(m *tk.Mount) { m.Signal(unix.SIGSTOP) }, func(m *tk.Mount) { m.Signal(unix.SIGCONT) }},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t).grow(2, spyfs.Options{WholeSeconds: true})
+			stays, away := f.nodes[0], f.nodes[1]
+			away.Reads("f", f.put("f", sharedSize))
+			data := hiddenChange(t, f.store+"/f")
+			c.leave(away)
+			tk.MustCLI(t, "evict", stays.Path("f"))
+			c.back(away)
+			tk.Eventually(t, "it is back", func() bool { return away.Cluster().InTouch })
+			tk.AwaitPeers(f.nodes...)
+			stays.Reads("f", data)
+			away.Await("evicting what the cluster has evicted")
+
+			// No evict is made twice, whether it was missed or not.
+			tk.Eventually(t, "it has evicted", func() bool { return string(tk.ReadFile(t, away.Path("f"))) == data })
+			other := f.put("g", 10)
+			tk.MustCLI(t, "evict", stays.Path("g"))
+			away.Reads("g", other)
+			away.Restart()
+			away.Reads("f", data)
+			away.Reads("g", other)
+			tk.Equal(t, "its traffic after a restart", away.Traffic(), tk.Traffic{})
+		})
+	}
 }

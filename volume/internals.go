@@ -102,8 +102,16 @@ func (v internals) MayHold(key string) bool {
 	return has
 }
 
+// EvictedMark and SetEvictedMark are those of store.VolumeDir, within the bounds on a slow disk.
+func (v internals) EvictedMark() (string, error) { return guarded(v, (*store.VolumeDir).EvictedMark) }
+
+func (v internals) SetEvictedMark(mark string) error {
+	_, err := guarded(v, func(dir *store.VolumeDir) (bool, error) { return true, dir.SetEvictedMark(mark) })
+	return err
+}
+
 // guarded runs read for a caller who waits neither for another owner nor for a disk that has stalled.
-func guarded[T bool | []byte](v internals, read func(*store.VolumeDir) (T, error)) (none T, _ error) {
+func guarded[T bool | string | []byte](v internals, read func(*store.VolumeDir) (T, error)) (none T, _ error) {
 	r := v.root()
 	if r == nil {
 		return none, cachedir.ErrOutOfService

@@ -1,12 +1,8 @@
 package mount
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
@@ -14,9 +10,8 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
-	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
+	"github.com/cachefilesd-go/cachefilesd-go/volume"
 )
 
 // DefaultRecheck is the default of ClusterConfig.Recheck.
@@ -39,6 +34,8 @@ type member struct {
 	delegates bool
 	peers     *peer.Node // nil unless it is one
 	fs        *vfs.FS
+	volume    *volume.Volume
+	evicted   evictedMark
 	quit      chan struct{} // nil until it has started
 }
 
@@ -60,11 +57,11 @@ func newMember(cfg Config, mountpoint string, peers *peer.Node, fs *vfs.Config) 
 }
 
 // start joins the cluster.
-func (m *member) start(fs *vfs.FS, mounted <-chan struct{}) error {
+func (m *member) start(fs *vfs.FS, v *volume.Volume, mounted <-chan struct{}) error {
 	if m == nil {
 		return nil
 	}
-	m.fs = fs
+	m.fs, m.volume = fs, v
 	// Until it is mounted, the kernel has nothing, and cannot be told anything.
 	afterMounting := func(ctx context.Context, work func() error) error {
 		select {
@@ -80,7 +77,7 @@ func (m *member) start(fs *vfs.FS, mounted <-chan struct{}) error {
 			if m.table.Recall(message); len(message.Evict) == 0 {
 				return m.withhold(message.Withhold)
 			}
-			return afterMounting(ctx, func() error { return m.evictHere(ctx, message.Evict) })
+			return afterMounting(ctx, func() error { return m.evictHere(ctx, message) })
 		},
 		Missed: func(ctx context.Context) {
 			if m.Self.Trusting {
@@ -95,6 +92,7 @@ func (m *member) start(fs *vfs.FS, mounted <-chan struct{}) error {
 	go m.table.Run(m.quit)
 	if m.peers != nil {
 		m.followMembers()
+		go m.catchUpOnEvicts(mounted)
 	}
 	if m.Self.Trusting {
 		go m.distrustWhileOutOfTouch(mounted)
@@ -109,61 +107,6 @@ func (m *member) distrustWhileOutOfTouch(mounted <-chan struct{}) {
 			m.fs.Distrust()
 		}
 	}
-}
-
-func (m *member) evictHere(ctx context.Context, paths [][]byte) (err error) {
-	for _, raw := range paths {
-		if !source.ValidPath(string(raw)) {
-			return fmt.Errorf("%q is no path inside the mount", raw)
-		}
-		failure := m.fs.Evict(ctx, string(raw))
-		if err = errors.Join(err, failure); failure == nil && m.peers != nil {
-			m.peers.Release(string(raw))
-		}
-	}
-	return err
-}
-
-// evict evicts paths on every member, this one too.
-func (m *member) evict(ctx context.Context, paths []string) (err error) {
-	for some := range slices.Chunk(paths, maxEvicted) {
-		err = cmp.Or(err, m.evictSome(ctx, some))
-	}
-	return err
-}
-
-// maxEvicted is how many paths fit one transaction.
-const maxEvicted = cluster.MaxOps/4 - 1
-
-func (m *member) evictSome(ctx context.Context, paths []string) error {
-	var message cluster.Message
-	var scopes []delegation.Scope
-	for _, at := range paths {
-		message.Evict = append(message.Evict, []byte(at))
-		scopes = append(scopes, delegation.Scope{Folder: store.FolderOf(at)}, delegation.Scope{Folder: at, Under: true})
-	}
-	// A holder that does not answer is waited out, which a member that is merely told need not be.
-	change, err := m.table.Begin(ctx, false, scopes...)
-	if err == nil {
-		defer change.End()
-		if slices.ContainsFunc(m.Members(), func(d cluster.Description) bool { return d.PeerURL != "" }) {
-			err = errors.Join(m.withhold(message.Evict), change.Tell(ctx, cluster.Message{Withhold: message.Evict}))
-			if ctx.Err() != nil { // only the evict ends that
-				var cancel context.CancelFunc
-				ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), m.Lease)
-				defer cancel()
-			}
-		}
-		told := make(chan error, 1)
-		go func() { told <- change.Tell(ctx, message) }()
-		here := m.evictHere(ctx, message.Evict)
-		if err = cmp.Or(<-told, err); err == nil {
-			return here
-		}
-	} else {
-		err = errors.Join(err, m.evictHere(ctx, message.Evict))
-	}
-	return fmt.Errorf("not every member has evicted it: %w", err)
 }
 
 func (m *member) status() *admin.Cluster {

@@ -134,11 +134,12 @@ func Start(cfg Config) (_ *Mount, err error) {
 	mounted := make(chan struct{})
 	m.member = newMember(cfg, m.path, m.peers, &serving)
 	if s.fs, err = vfs.New(s.running, serving); err == nil {
-		err = m.member.start(s.fs, mounted)
+		err = m.member.start(s.fs, m.client.Volume(), mounted)
 	}
 	if err == nil {
 		if err = m.serve(cfg); err == nil {
 			if close(mounted); m.peers != nil {
+				m.member.awaitCaughtUp()
 				m.peers.Serve(s.fs.PeerCache())
 			}
 			return m, nil

@@ -2,7 +2,6 @@ package mount
 
 import (
 	"cmp"
-	"errors"
 	"time"
 
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
@@ -44,11 +43,4 @@ func (m *member) followMembers() {
 			}
 		}
 	}()
-}
-
-func (m *member) withhold(paths [][]byte) (err error) {
-	for i := 0; i < len(paths) && m.peers != nil; i++ {
-		err = errors.Join(err, m.peers.Withhold(string(paths[i])))
-	}
-	return err
 }

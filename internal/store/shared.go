@@ -2,6 +2,8 @@ package store
 
 import (
 	"errors"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
 )
 
 // Here a cache gives bytes to another, which cannot check them against the source.
@@ -9,6 +11,17 @@ import (
 // ErrFromPeer is what a fetch returns with a count, to say that those bytes are from another cache, which has
 // tied them to the version. They need no confirming, and do not count as the source's.
 var ErrFromPeer = errors.New("the bytes are from a peer")
+
+// EvictedMark returns what SetEvictedMark was last given, or "".
+func (v *VolumeDir) EvictedMark() (string, error) {
+	mark, err := v.folder.Xattr(layout.EvictedXattr)
+	return string(mark), err
+}
+
+// SetEvictedMark keeps with the volume how far it has followed its cluster's evicts. It need not outlast a power cut.
+func (v *VolumeDir) SetEvictedMark(mark string) error {
+	return v.folder.SetXattr(layout.EvictedXattr, []byte(mark))
+}
 
 // Has reports whether there may be a blob for key, of any version. It costs one stat at most.
 func (v *VolumeDir) Has(key string) bool {

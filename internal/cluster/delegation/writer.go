@@ -233,6 +233,9 @@ func (c *Change) End() {
 	}
 }
 
+// Session returns the one that the intents are in.
+func (c *Change) Session() *cluster.Session { return c.session }
+
 // Tell sends a message to all the other members, and waits for as long as etcd answers.
 func (c *Change) Tell(ctx context.Context, message cluster.Message) error {
 	inTouch, cancel := c.session.WhileInTouch(c.table.member.Lease + etcdPatience)

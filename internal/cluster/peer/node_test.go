@@ -63,6 +63,7 @@ func connect(nodes ...*testNode) {
 	}
 	for _, n := range nodes {
 		n.SetMembers(urls)
+		n.SetServing(true)
 		n.Serve(Cache{Open: n.open, Fill: n.fill})
 	}
 }

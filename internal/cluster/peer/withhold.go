@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -18,9 +19,10 @@ import (
 const withholdLimit = 10 * time.Minute
 
 type withheld struct {
-	mu    sync.Mutex
-	paths []withheldPath           // one for each evict under way, oldest first
-	busy  map[chan struct{}]string // the paths that are open for peers, by what is closed afterwards
+	mu      sync.Mutex
+	paths   []withheldPath // one for each evict under way, oldest first
+	serving bool
+	busy    map[chan struct{}]string // the paths that are open for peers, by what is closed afterwards
 }
 
 type withheldPath struct {
@@ -54,12 +56,22 @@ func (n *Node) Release(path string) {
 	}
 }
 
+// SetServing says whether the member is sure to have missed no evict. Until it is, the node withholds all.
+func (n *Node) SetServing(serving bool) {
+	w := &n.server.withheld
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.serving = serving
+}
+
 // enter must come before path is opened for a peer.
 func (w *withheld) enter(path string) (leave func(), _ error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.paths = slices.DeleteFunc(w.paths, func(p withheldPath) bool { return time.Now().After(p.until) })
-	if slices.ContainsFunc(w.paths, func(p withheldPath) bool { return store.Under(path, p.path) }) {
+	if !w.serving {
+		return nil, errors.New("it cannot yet tell whether it has missed an evict, for want of etcd or its cache")
+	} else if slices.ContainsFunc(w.paths, func(p withheldPath) bool { return store.Under(path, p.path) }) {
 		return nil, fmt.Errorf("%w: it is being evicted", ErrRefused)
 	} else if w.busy == nil {
 		w.busy = map[chan struct{}]string{}

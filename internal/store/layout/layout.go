@@ -36,6 +36,7 @@ const (
 	CoherencyXattr = "user.CacheFiles.cache"
 	RecordXattr    = "user.CacheFiles.record"
 	OwnerXattr     = "user.CacheFiles.owner"
+	EvictedXattr   = "user.CacheFiles.evicted"
 	TagXattr       = "user.CacheFiles.tag" // on KeeperLock
 )
 
