@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 )
@@ -14,12 +15,12 @@ import (
 func TestGuestCluster(t *testing.T) {
 	install(t)
 	alone := strings.NewReplacer("sudo apt install etcd-server", "me=etcd1", ",etcd2=https://etcd2:2380,etcd3=https://etcd3:2380", "")
-	tk.Shell(t, "/", `echo 127.0.0.1 etcd1 etcd2 etcd3 >>etc/hosts; mkdir -p etc/pki; cd etc/pki
+	tk.Shell(t, "/", `echo 127.0.0.1 etcd1 etcd2 etcd3 $HOSTNAME >>etc/hosts; mkdir -p etc/pki; cd etc/pki
 		openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=node -keyout node.key -out node.crt \
-			-addext subjectAltName=DNS:etcd1,DNS:etcd2,DNS:etcd3 2>&1; cp node.crt ca.crt; chown etcd node.key
+			-addext subjectAltName=DNS:etcd1,DNS:etcd2,DNS:etcd3,DNS:$HOSTNAME 2>&1; cp node.crt ca.crt; chown etcd node.key
 		`+alone.Replace(recipe(t, "recipes.md", "A cluster", 0)))
 	t.Cleanup(func() { tk.Run(t, "systemctl", "stop", "etcd") })
-	options := strings.TrimSpace(recipe(t, "recipes.md", "A cluster", 1))
+	options := strings.Join(strings.Fields(recipe(t, "recipes.md", "A cluster", 1)+recipe(t, "recipes.md", "A cluster", 2)+recipe(t, "recipes.md", "A cluster", 3)), ",")
 
 	nfs, smb, nfsLink, smbLink := exported(t, "nfs"), shared(t), linkTo(t, 2049), linkTo(t, 445)
 	for name, c := range map[string]struct {
@@ -35,7 +36,7 @@ func TestGuestCluster(t *testing.T) {
 			tk.WriteFile(t, "/etc/fstab", []byte(c.holder+" /held fuse.cachefilesd-go allow_other,_netdev,"+options+" 0 0\n"))
 			tk.Shell(t, "/", "systemctl daemon-reload; systemctl start held.mount")
 			defer tk.Run(t, "systemctl", "stop", "held.mount")
-			writer := tk.NewMount(t, c.writer, "-o", options)
+			writer := tk.NewMount(t, c.writer, "-o", strings.Replace(options, ":7070", ":7071", 1))
 			look := func() string { return asAlice(t, "cat /held/a/d/f; ls /held/a/d; test ! -e /held/a/d/missing") }
 			for _, change := range [][2]string{
 				{"echo new 1<>a/d/f", "new\nf\n"},
@@ -50,6 +51,18 @@ func TestGuestCluster(t *testing.T) {
 				tk.Equal(t, "after "+change[0], look(), change[1])
 			}
 			tk.Equal(t, "any were recalled", writer.Cluster().Recalls > 0, true)
+
+			round := 0
+			tk.Eventually(t, "the two have fetched a file once", func() bool { // on a slow machine, a peer may be given up on
+				round++
+				name, before := fmt.Sprint("set", round, "/f"), writer.Traffic()
+				data := put(t, c.writer+"/"+name, 6<<20)
+				time.Sleep(time.Second) // the server's clock ticks slowly, and SMB moves the times at the close
+				tk.SameBytes(t, name, tk.ReadFile(t, "/held/"+name), []byte(data))
+				writer.Reads(name, data)
+				after := writer.Traffic()
+				return after.FromSource-before.FromSource == after.ToPeers-before.ToPeers && after.FromPeers > before.FromPeers && after.ToPeers > before.ToPeers
+			})
 		})
 	}
 }

@@ -129,7 +129,7 @@ func TestAClusterFetchesEachByteOnce(t *testing.T) {
 				set.readBy(m)
 			})
 		}},
-		"by warm and pin": {nil, func(f *fleet, set dataSet) {
+		"by warm and pin": {nil, func(f *fleet, _ dataSet) {
 			tk.MustCLI(f.t, "warm", f.nodes[0].Path("set"))
 			before := f.fetched()
 			together(f.nodes[1:], func(m *tk.Mount) { tk.MustCLI(f.t, "pin", m.Path("set")) })
@@ -156,11 +156,14 @@ func TestAClusterFetchesEachByteOnce(t *testing.T) {
 func TestNodesThatWarmAtOnceDoNotWaitForEachOther(t *testing.T) {
 	const files, each = 16, 10 << 20
 	f := newFleet(t).grow(2, spyfs.Options{Delay: time.Millisecond})
-	for i := range files {
-		f.put(fmt.Sprint("set/", i), each)
+	for i := range 2 * files {
+		f.put(fmt.Sprint(i%2, "/", i), each)
 	}
-	together(f.nodes, func(m *tk.Mount) { tk.MustCLI(t, "warm", m.Path("set")) })
-	atMost(t, "fetched", f.fetched(), files*each*115/100)
+	together(f.nodes, func(m *tk.Mount) { tk.MustCLI(t, "warm", m.Path(fmt.Sprint(slices.Index(f.nodes, m)))) })
+	for _, m := range f.nodes {
+		tk.Equal(t, "requests that have failed", m.Cluster().Peers.Failures, 0)
+	}
+	tk.Equal(t, "fetched", f.fetched(), 2*files*each)
 }
 
 func TestANewcomerGetsWhatTheOthersHaveRead(t *testing.T) {
@@ -197,13 +200,14 @@ func TestPeersOnEachKindOfSource(t *testing.T) {
 		f := newFleet(t)
 		run(t, f, f.put, func() *tk.Mount { return tk.NewMount(t, f.store, f.flags("--offline")...) })
 	})
-	t.Run("sshfs", func(t *testing.T) {
-		f := newFleet(t)
-		run(t, f, f.put, func() *tk.Mount { return tk.NewMount(t, tk.NewSSHFS(t, f.store).Dir, f.flags()...) })
-	})
-	t.Run("sftp", func(t *testing.T) {
+	t.Run("sshfs and sftp", func(t *testing.T) {
 		f, sshd := newFleet(t), tk.NewSSHD(t, 0)
-		run(t, f, f.put, func() *tk.Mount { return tk.NewMount(t, "server:"+f.store, f.flags(sshd.Flag())...) })
+		run(t, f, f.put, func() *tk.Mount {
+			if len(f.nodes) == 0 {
+				return tk.NewMount(t, "server:"+f.store, f.flags(sshd.Flag())...)
+			}
+			return tk.NewMount(t, tk.NewSSHFS(t, f.store).Dir, f.flags()...)
+		})
 	})
 	t.Run("s3", func(t *testing.T) {
 		f, s := newFleet(t), fakes3.New(t, 0)

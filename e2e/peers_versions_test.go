@@ -1,12 +1,14 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
 	"os/exec"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -92,11 +94,11 @@ func TestAVersionThatHasNotSettledIsNotShared(t *testing.T) {
 			data = string(tk.Bytes(uint64(began.UnixNano())+uint64(i), 4<<20))
 			tk.WriteFile(t, f.store+"/f", []byte(data))
 			tk.Check(t, os.Chtimes(f.store+"/f", began, began))
-			if got := tk.ReadFile(t, m.Path("f")); time.Since(began.Truncate(time.Second)) >= 2*time.Second {
+			got := tk.ReadFile(t, m.Path("f"))
+			if time.Since(began.Truncate(time.Second)) >= 2*time.Second {
 				return false
-			} else {
-				tk.SameBytes(t, "f", got, []byte(data))
 			}
+			tk.SameBytes(t, "f", got, []byte(data))
 		}
 		tk.Equal(t, "bytes sent", f.traffic().ToPeers-before, 0)
 		return true
@@ -125,6 +127,33 @@ func TestAWriterAmongPeers(t *testing.T) {
 	before := f.traffic().FromSource
 	together(f.nodes, func(m *tk.Mount) { m.Reads("f", string(data)) })
 	atMost(t, "bytes fetched after the close", int(f.traffic().FromSource-before), sharedSize)
+}
+
+// Until the stat after a write, the version is the old one, which a peer has.
+func TestAReadJustAfterAWriteAsksNoPeer(t *testing.T) {
+	f := newFleet(t).grow(2, spyfs.Options{}, "--attr-timeout=1h")
+	data, m := f.put("f", granule), f.nodes[1]
+	f.nodes[0].Reads("f", data)
+	tk.MustCLI(t, "warm", f.nodes[0].Path("f"))
+	m.Stop()
+	m.CacheDir = "" // it may have been the owner
+	tk.AwaitPeers(f.nodes[0], m.Start())
+	writer, reader := tk.Open(t, m.Path("f"), os.O_WRONLY), tk.Open(t, m.Path("f"), os.O_RDONLY|unix.O_DIRECT)
+	var written, crossed atomic.Bool
+	f.spies[1].SetHook(func(op spyfs.Op, _ string) syscall.Errno {
+		if op == spyfs.Write {
+			written.Store(true)
+		} else if op == spyfs.GetAttr && written.Load() && !crossed.Swap(true) {
+			readAt(t, reader, granule/2, 4096)
+			time.Sleep(100 * time.Millisecond) // for the store
+		}
+		return 0
+	})
+	writeAt(t, writer, 0, "new")
+	tk.Check(t, errors.Join(writer.Close(), reader.Close()))
+	tk.Equal(t, "bytes from peers", m.Traffic().FromPeers, 0)
+	m.Restart()
+	m.Reads("f", "new"+data[3:])
 }
 
 func TestDamageOnOneDiskSpreadsToNoOther(t *testing.T) {

@@ -18,17 +18,16 @@ import (
 const (
 	// maxConnsPerPeer lets all of a read-ahead go to one.
 	maxConnsPerPeer = 32
-	maxIdleConns    = 192
 	clientIdleLimit = 30 * time.Second
 	// maxReason is how much is read of a peer's reason for a failure.
 	maxReason = 200
 )
 
 // newTransport has no proxy, and a transport follows no redirect. creds is nil for loopback.
-func newTransport(creds *credentials) *http.Transport {
+func newTransport(creds *credentials, maxIdle int) *http.Transport {
 	t := &http.Transport{
 		DialContext: (&net.Dialer{Timeout: stallLimit}).DialContext, TLSHandshakeTimeout: stallLimit, DisableCompression: true, MaxResponseHeaderBytes: 4 << 10,
-		MaxConnsPerHost: maxConnsPerPeer, MaxIdleConnsPerHost: maxConnsPerPeer, MaxIdleConns: min(maxIdleConns, store.DescriptorLimit()/16), IdleConnTimeout: clientIdleLimit,
+		MaxConnsPerHost: maxConnsPerPeer, MaxIdleConnsPerHost: maxConnsPerPeer, MaxIdleConns: maxIdle, IdleConnTimeout: clientIdleLimit,
 	}
 	if creds != nil {
 		t.TLSClientConfig = creds.tlsConfig()

@@ -51,7 +51,9 @@ func Listen(cfg Config) (_ *Node, err error) {
 		return nil, errors.Join(err, listener.Close())
 	}
 	n.server.init(n)
-	n.listener, n.fills, n.probes = netutil.LimitListener(listener, n.server.maxConns), newTransport(creds), newTransport(creds)
+	// All the idle connections that peers keep to one node then leave it half of its own, on average.
+	maxIdle := n.server.maxConns / 4
+	n.listener, n.fills, n.probes = netutil.LimitListener(listener, n.server.maxConns), newTransport(creds, maxIdle), newTransport(creds, maxIdle)
 	if creds != nil {
 		n.url.Scheme, n.listener = "https", tls.NewListener(n.listener, creds.tlsConfig())
 		// That costs only speed, so an expired certificate must not keep a machine from its files.

@@ -339,7 +339,7 @@ func TestBadRequestsReachNoCache(t *testing.T) {
 	status := func(method, url string, body io.Reader) int {
 		req, err := http.NewRequest(method, url, body)
 		tk.Check(t, err)
-		response, err := newTransport(nil).RoundTrip(req)
+		response, err := newTransport(nil, 1).RoundTrip(req)
 		tk.Check(t, err)
 		defer response.Body.Close()
 		return response.StatusCode

@@ -58,3 +58,13 @@ func TestMembersThatCannotBeTalkedToAreNoPeers(t *testing.T) {
 	})
 	tk.Equal(t, "the peers", strings.Join(n.ring.Load().urls, " "), "http://[::1]:8/v1")
 }
+
+func BenchmarkRingOfAThousand(b *testing.B) {
+	var ports []string
+	for port := range 1000 {
+		ports = append(ports, fmt.Sprint(port))
+	}
+	for b.Loop() {
+		ringOf(ports...)
+	}
+}

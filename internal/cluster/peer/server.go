@@ -173,7 +173,7 @@ func (s *server) write(w http.ResponseWriter, r request, stored Stored) error {
 		if err := stored.ReadChecked(part, off); err != nil && off == r.Off {
 			return ErrMissing
 		} else if err != nil {
-			return nil //nolint:nilerr // the length that has been sent says so
+			return nil // the peer will miss the rest of the length
 		} else if off == r.Off {
 			w.Header().Set("Content-Length", strconv.FormatInt(r.Size+sumSize, 10))
 			w.Header().Set("Content-Type", "application/octet-stream")
@@ -181,7 +181,7 @@ func (s *server) write(w http.ResponseWriter, r request, stored Stored) error {
 		_, _ = sum.Write(part)                                   // never fails
 		_ = control.SetWriteDeadline(time.Now().Add(stallLimit)) // the connection is TCP
 		if _, err := w.Write(part); err != nil {
-			return nil //nolint:nilerr // nobody is left to tell
+			return nil // nobody is left to tell
 		}
 		off += int64(len(part))
 	}

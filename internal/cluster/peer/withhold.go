@@ -69,11 +69,12 @@ func (w *withheld) enter(path string) (leave func(), _ error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.paths = slices.DeleteFunc(w.paths, func(p withheldPath) bool { return time.Now().After(p.until) })
-	if !w.serving {
+	switch {
+	case !w.serving:
 		return nil, errors.New("it cannot yet tell whether it has missed an evict, for want of etcd or its cache")
-	} else if slices.ContainsFunc(w.paths, func(p withheldPath) bool { return store.Under(path, p.path) }) {
+	case slices.ContainsFunc(w.paths, func(p withheldPath) bool { return store.Under(path, p.path) }):
 		return nil, fmt.Errorf("%w: it is being evicted", ErrRefused)
-	} else if w.busy == nil {
+	case w.busy == nil:
 		w.busy = map[chan struct{}]string{}
 	}
 	left := make(chan struct{})
