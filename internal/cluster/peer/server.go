@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"runtime"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -61,6 +62,7 @@ type server struct {
 	maxConns   int
 	conns      atomic.Int64
 	sending    *semaphore.Weighted // by requests
+	reading    chan struct{}       // has an element for each granule that is being read and hashed
 	filling    *semaphore.Weighted // by bytes
 	fillMemory int64
 	fills      singleflight.Group
@@ -71,6 +73,8 @@ func (s *server) init(n *Node) {
 	memory := n.cfg.Memory
 	s.node, s.maxConns, s.fillMemory = n, min(int(memory/8/connCost), store.DescriptorLimit()/4), memory/16
 	s.sending, s.filling = semaphore.NewWeighted(min(memory/16/sendCost, maxSending)), semaphore.NewWeighted(s.fillMemory)
+	// With all the senders ready to run, each step of a local open would queue behind them: 6 times slower, on two cores.
+	s.reading = make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1))
 	s.http = http.Server{
 		Handler: s, MaxHeaderBytes: maxQuery, ReadTimeout: stallLimit, IdleTimeout: 2 * clientIdleLimit, DisableGeneralOptionsHandler: true,
 		ErrorLog: slog.NewLogLogger(n.cfg.Log.Handler(), slog.LevelDebug), // or any stranger could fill the log
@@ -170,7 +174,10 @@ func (s *server) write(w http.ResponseWriter, r request, stored Stored) error {
 	defer buf.Release()
 	for off, end := r.Off, r.Off+r.Size; off < end; {
 		part := buf.Bytes[:min(end-off, store.Granule-off%store.Granule)]
-		if err := stored.ReadChecked(part, off); err != nil && off == r.Off {
+		s.reading <- struct{}{}
+		err := stored.ReadChecked(part, off)
+		_, _ = sum.Write(part) // never fails
+		if <-s.reading; err != nil && off == r.Off {
 			return ErrMissing
 		} else if err != nil {
 			return nil // the peer will miss the rest of the length
@@ -178,7 +185,6 @@ func (s *server) write(w http.ResponseWriter, r request, stored Stored) error {
 			w.Header().Set("Content-Length", strconv.FormatInt(r.Size+sumSize, 10))
 			w.Header().Set("Content-Type", "application/octet-stream")
 		}
-		_, _ = sum.Write(part)                                   // never fails
 		_ = control.SetWriteDeadline(time.Now().Add(stallLimit)) // the connection is TCP
 		if _, err := w.Write(part); err != nil {
 			return nil // nobody is left to tell
