@@ -140,16 +140,19 @@ func TestAReadJustAfterAWriteAsksNoPeer(t *testing.T) {
 	tk.AwaitPeers(f.nodes[0], m.Start())
 	writer, reader := tk.Open(t, m.Path("f"), os.O_WRONLY), tk.Open(t, m.Path("f"), os.O_RDONLY|unix.O_DIRECT)
 	var written, crossed atomic.Bool
+	read := make(chan struct{})
 	f.spies[1].SetHook(func(op spyfs.Op, _ string) syscall.Errno {
 		if op == spyfs.Write {
 			written.Store(true)
 		} else if op == spyfs.GetAttr && written.Load() && !crossed.Swap(true) {
 			readAt(t, reader, granule/2, 4096)
 			time.Sleep(100 * time.Millisecond) // for the store
+			close(read)
 		}
 		return 0
 	})
 	writeAt(t, writer, 0, "new")
+	<-read
 	tk.Check(t, errors.Join(writer.Close(), reader.Close()))
 	tk.Equal(t, "bytes from peers", m.Traffic().FromPeers, 0)
 	m.Restart()

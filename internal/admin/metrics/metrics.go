@@ -120,7 +120,7 @@ func (s Sources) Collect(out chan<- prometheus.Metric) {
 			e.counter("bytes_to_peers", "Bytes sent to peers.", m.BytesToPeers)
 			e.gauge("peers", "Other members that this one shares its cache with.", int64(p.Others))
 			e.gauge("peers_avoided", "Peers whose share comes from the source, since they have failed.", int64(len(p.Avoided)))
-			e.counter("peer_failures", "Requests that a peer has failed.", p.Failures)
+			e.counter("peer_failures", "Requests that their owner has failed.", p.Failures)
 			e.counter("peer_refusals", "Requests whose owner had not got that version.", p.Refusals)
 		}
 		e <- prometheus.MustNewConstSummary(prometheus.NewDesc("cachefilesd_writer_wait_seconds", "How long changes have waited for recalls.", nil, nil), uint64(c.Waits), c.Waited, nil)

@@ -45,40 +45,41 @@ func (n *Node) Read(ctx context.Context, path, version string, p []byte, off int
 	} else if err := ctx.Err(); err != nil {
 		return 0, err
 	}
-	defer n.source.begin()()
-	return fromSource(p)
+	end := n.source.begin()
+	got, err := fromSource(p)
+	end(got == 0 && !errors.Is(err, io.EOF) && ctx.Err() == nil)
+	return got, err
 }
 
 func (n *Node) fromPeer(ctx context.Context, r request, p []byte) bool {
 	to, ours := n.owner(r.Range)
-	if to == nil || ours && to.asOwner.reason() != nil {
+	// An owner whose source is in trouble must not pass a trial with what its reader has just fetched.
+	if to == nil || ours && (to.asOwner.reason() != nil || n.source.isInTrouble()) {
 		return false
 	}
-	standing := &to.asFormerOwner
-	if r.fill = !ours; r.fill {
-		standing = &to.asOwner
-	}
-	ask, trial := standing.admit()
+	r.fill = !ours
+	ask, trial := to.standing(r.fill).admit()
 	if trial {
-		go n.try(to, standing, r)
+		go n.try(to, r)
 	}
 	if !ask {
 		return false
 	}
 	began := time.Now()
-	err := n.ask(ctx, to, r, p)
-	served := err == nil
+	served, err := n.ask(ctx, to, r, p)
 	if served && r.fill {
 		err = to.lag.note(began, n.lags(to, began))
 	}
 	switch {
 	case err == nil, ctx.Err() != nil, n.running.Err() != nil:
-	case isRefusal(err) && r.fill:
+	case !r.fill:
+		to.asFormerOwner.fail(err)
+		n.cfg.Log.Debug("a peer has failed to say whether it has a range of ours", "peer", to.url.Host, "cause", err)
+	case isRefusal(err):
 		n.refusals.Add(1)
 		n.cfg.Log.Debug("a peer has refused a range", "peer", to.url.Host, "path", r.Path, "cause", err)
-	case isRefusal(err):
 	default:
-		if n.failures.Add(1); standing.fail(err) && r.fill {
+		if n.failures.Add(1); to.asOwner.fail(err) {
 			n.cfg.Log.Warn("a peer has failed; its share comes from the source until it works again", "peer", to.url.Host, "cause", err)
 		}
 	}
@@ -86,23 +87,21 @@ func (n *Node) fromPeer(ctx context.Context, r request, p []byte) bool {
 }
 
 // try gives a peer that is avoided a trial.
-func (n *Node) try(to *peer, standing *standing, r request) {
+func (n *Node) try(to *peer, r request) {
 	began := time.Now()
-	err := n.ask(n.running, to, r, nil)
-	if !r.fill && isRefusal(err) { // which is its usual answer
-		err = nil
-	} else if r.fill && err == nil && n.lags(to, began) {
+	served, err := n.ask(n.running, to, r, nil)
+	if served && r.fill && n.lags(to, began) {
 		err = errLagging
 	}
-	if standing.endTrial(err); err == nil && r.fill {
+	if to.standing(r.fill).endTrial(err); err == nil && r.fill {
 		n.cfg.Log.Info("a peer works again", "peer", to.url.Host)
 	}
 }
 
 func isRefusal(err error) bool { return errors.Is(err, ErrRefused) }
 
-// ask makes one request. With no p, it only checks the bytes.
-func (n *Node) ask(ctx context.Context, to *peer, r request, p []byte) error {
+// ask makes one request. With no p, it only checks the bytes. A refusal is an error only from a peer that was to fill.
+func (n *Node) ask(ctx context.Context, to *peer, r request, p []byte) (served bool, _ error) {
 	began, u := time.Now(), to.url
 	u.RawQuery = r.query()
 	ctx, cancel := n.withPatience(ctx, to, r.fill)
@@ -116,11 +115,13 @@ func (n *Node) ask(ctx context.Context, to *peer, r request, p []byte) error {
 		defer func() { _ = response.Body.Close() }() // it has been read from, and no more
 		err = readAnswer(response, r, p)
 	}
-	if err != nil {
-		return cmp.Or(context.Cause(ctx), err)
+	if err != nil && (r.fill || !isRefusal(err)) {
+		return false, cmp.Or(context.Cause(ctx), err)
 	}
-	to.pace.note(time.Since(began))
-	return nil
+	if to.standing(r.fill).heard(); err == nil {
+		to.pace.note(time.Since(began))
+	}
+	return err == nil, nil
 }
 
 func readAnswer(response *http.Response, r request, p []byte) (err error) {

@@ -96,7 +96,7 @@ type Status struct {
 	URL      string    `json:"url"`
 	Others   int       `json:"others"`
 	Avoided  []Avoided `json:"avoided"`
-	Failures int64     `json:"failures"` // requests that a peer has failed
+	Failures int64     `json:"failures"` // requests that their owner has failed
 	Refusals int64     `json:"refusals"` // requests whose owner had not got that version
 }
 

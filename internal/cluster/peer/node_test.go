@@ -150,6 +150,9 @@ func TestAnOwnerAsksWhoWouldOwnItOtherwise(t *testing.T) {
 	former.stored.Store(paths[0], nil)
 	tk.Equal(t, "what that has is served", newcomer.read(paths[0], "v"), true)
 	tk.Equal(t, "what it lacks is", newcomer.read(paths[1], "v"), false)
+	newcomer.source.begin()(true)
+	tk.Equal(t, "what that has is served while the source fails", newcomer.read(paths[0], "v"), false)
+	tk.Equal(t, "and once that has worked", newcomer.read(paths[0], "v"), true)
 	tk.Equal(t, "its fills", former.fills.Load(), 0)
 	tk.Equal(t, "failures and refusals", newcomer.Status().Failures+newcomer.Status().Refusals, 0)
 }

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 // An owner that has to fetch is as slow as the source. To give up on it then would only add to the source's load, on
@@ -48,20 +50,21 @@ type sourcePace struct {
 	// Guarded by pace.mu.
 	reading     int
 	silentSince time.Time
+	failed      bool // the last read has
 }
 
-func (s *sourcePace) begin() (end func()) {
+func (s *sourcePace) begin() (end func(failed bool)) {
 	began := time.Now()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.reading++; s.reading == 1 {
 		s.silentSince = began
 	}
-	return func() {
+	return func(failed bool) {
 		s.note(time.Since(began))
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.reading, s.silentSince = s.reading-1, time.Now()
+		s.reading, s.silentSince, s.failed = s.reading-1, time.Now(), failed
 	}
 }
 
@@ -73,6 +76,12 @@ func (s *sourcePace) slowest() time.Duration {
 		return max(slowest, time.Since(s.silentSince))
 	}
 	return slowest
+}
+
+func (s *sourcePace) isInTrouble() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.failed || s.reading > 0 && time.Since(s.silentSince) >= leastPatience
 }
 
 // paces returns those of the peers but p that have lately answered, in order, or one of 0.
@@ -134,7 +143,8 @@ func (l *lag) note(began time.Time, lags bool) error {
 	return errLagging
 }
 
-// withPatience returns a context that ends when p has had its time for a request. That time can grow meanwhile.
+// withPatience returns a context that ends when p has had its time for a request. That time can grow meanwhile. While p
+// answers others of ours, this one may only be queued behind them, and gets up to paceFactor times as long.
 func (n *Node) withPatience(ctx context.Context, p *peer, fill bool) (context.Context, func()) {
 	share := time.Duration(1)
 	if !fill { // another peer's request may be waiting for this one
@@ -142,17 +152,15 @@ func (n *Node) withPatience(ctx context.Context, p *peer, fill bool) (context.Co
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	began := time.Now()
+	left := func() time.Duration {
+		patience, waited := n.patience(p)/share, time.Since(began)
+		return min(patience-min(waited, p.standing(fill).silence()), min(paceFactor*patience, maxPatience)-waited)
+	}
 	timer := time.AfterFunc(leastPatience/share, func() {
-		for ctx.Err() == nil {
-			waited := time.Since(began)
-			select {
-			case <-time.After(n.patience(p)/share - waited):
-				if time.Since(began) >= n.patience(p)/share {
-					cancel(fmt.Errorf("no answer in %v", time.Since(began).Round(100*time.Millisecond)))
-				}
-			case <-ctx.Done():
-			}
+		for wait := left(); wait > 0 && !tasks.Wait(ctx.Done(), wait); {
+			wait = left()
 		}
+		cancel(fmt.Errorf("no answer in %v", time.Since(began).Round(100*time.Millisecond)))
 	})
 	return ctx, func() {
 		timer.Stop()

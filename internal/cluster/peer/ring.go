@@ -28,6 +28,13 @@ type peer struct {
 	lag                    lag
 }
 
+func (p *peer) standing(fill bool) *standing {
+	if fill {
+		return &p.asOwner
+	}
+	return &p.asFormerOwner
+}
+
 func newMap(urls ...string) *consistenthash.Map {
 	m := consistenthash.New(replicas, func(key []byte) uint32 { return uint32(xxhash.Sum64(key)) })
 	m.Add(slices.Sorted(slices.Values(urls))...) // where two have one point, the order decides

@@ -21,6 +21,19 @@ type standing struct {
 	pause    time.Duration
 	trialAt  time.Time
 	onTrial  bool
+	heardAt  time.Time // of its last good answer
+}
+
+func (s *standing) heard() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.heardAt = time.Now()
+}
+
+func (s *standing) silence() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return time.Since(s.heardAt)
 }
 
 // reason returns why the peer is avoided, or nil.

@@ -63,9 +63,16 @@ func TestAPeerIsSlowOnlyBesideTheOthers(t *testing.T) {
 		other.pace.note(time.Second)
 		tk.Equal(t, "after another was", wait(true), paceFactor*time.Second)
 		tk.Equal(t, "long after that", wait(true), leastPatience)
-		time.AfterFunc(2*time.Second, n.source.begin())
+		time.AfterFunc(time.Second, asked.asOwner.heard)
+		tk.Equal(t, "after it has answered another", wait(true), time.Second+leastPatience)
+		for i := range time.Duration(10) {
+			time.AfterFunc(i*time.Second, asked.asOwner.heard)
+		}
+		tk.Equal(t, "while it keeps answering others", wait(true), paceFactor*leastPatience)
+		end := n.source.begin()
+		time.AfterFunc(2*time.Second, func() { end(false) })
 		tk.Equal(t, "while the source stalls", wait(true), paceFactor*2*time.Second)
-		defer n.source.begin()()
+		defer n.source.begin()(false)
 		tk.Equal(t, "while it hangs", wait(true), maxPatience)
 	})
 }
