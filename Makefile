@@ -36,11 +36,12 @@ test-kernel:
 	KERNEL_TREE=$(KERNEL_TREE) GUEST_IMAGE=$(GUEST_IMAGE) go test -count=1 -timeout 30m -tags kernel ./e2e/kernel
 
 # 1,000 kills and 100 power cuts, half of each on ext4 and half on XFS, and
-# each errno from each call on the cache. Then 100,000 checked opens on each kind of source, and 100 troubles in a cluster.
+# each errno from each call on the cache. Then 100,000 checked opens on each kind of source, and 100 troubles each in a cluster and among peers.
 soak:
 	go test -count=1 -timeout 1h ./culling -run TestEveryCallFailsInTurn -sweep.all
 	go test -count=1 -timeout 2h -v ./e2e/soak -soak.kills 500 -soak.cuts 50
 	go test -count=1 -timeout 2h -v ./e2e/history -history.opens 100000 -history.rounds 20
+	go test -count=1 -timeout 1h -v ./e2e -run TestPeersDieAndFreeze -peers.rounds 100
 
 # Rewrites the figures in docs/performance.md. Needs root, rclone, s3fs, sshfs, sshd, etcd, python3 and 10 GB.
 bench:
