@@ -43,9 +43,9 @@ soak:
 	go test -count=1 -timeout 2h -v ./e2e/history -history.opens 100000 -history.rounds 20
 	go test -count=1 -timeout 1h -v ./e2e -run TestPeersDieAndFreeze -peers.rounds 100
 
-# Rewrites the figures in docs/performance.md. Needs root, rclone, s3fs, sshfs, sshd, etcd, python3 and 10 GB.
+# Rewrites the figures in docs/performance.md. Needs root, rclone, s3fs, sshfs, sshd, etcd, python3 and 12 GB.
 bench:
-	go test -count=1 -timeout 1h -v -tags bench ./bench
+	go test -count=1 -timeout 2h -v -tags bench ./bench
 
 lint:
 	go vet -tags kernel,guest,manpages,bench ./...
