@@ -15,12 +15,12 @@ import (
 func TestGuestCluster(t *testing.T) {
 	install(t)
 	alone := strings.NewReplacer("sudo apt install etcd-server", "me=etcd1", ",etcd2=https://etcd2:2380,etcd3=https://etcd3:2380", "")
-	tk.Shell(t, "/", `echo 127.0.0.1 etcd1 etcd2 etcd3 $HOSTNAME >>etc/hosts; mkdir -p etc/pki; cd etc/pki
-		openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=node -keyout node.key -out node.crt \
-			-addext subjectAltName=DNS:etcd1,DNS:etcd2,DNS:etcd3,DNS:$HOSTNAME 2>&1; cp node.crt ca.crt; chown etcd node.key
-		`+alone.Replace(recipe(t, "recipes.md", "A cluster", 0)))
+	tk.Shell(t, tk.Scratch(t), strings.Replace(recipe(t, "recipes.md", "A cluster", 0), "node1", "$HOSTNAME", 1)+`
+		echo 127.0.0.1 etcd1 etcd2 etcd3 $HOSTNAME >>/etc/hosts; mkdir -p /etc/pki; cp etcd1/etcd* $HOSTNAME/peer* /etc/pki
+		`+alone.Replace(recipe(t, "recipes.md", "A cluster", 1)))
 	t.Cleanup(func() { tk.Run(t, "systemctl", "stop", "etcd") })
-	options := strings.Join(strings.Fields(recipe(t, "recipes.md", "A cluster", 1)+recipe(t, "recipes.md", "A cluster", 2)+recipe(t, "recipes.md", "A cluster", 3)), ",")
+	options := strings.Join(strings.Fields(recipe(t, "recipes.md", "A cluster", 2)+recipe(t, "recipes.md", "A cluster", 3)+recipe(t, "recipes.md", "A cluster", 4)), ",")
+	options = strings.Replace(options, ",etcd2:2379,etcd3:2379", ",etcd1:2379", 1)
 
 	nfs, smb, nfsLink, smbLink := exported(t, "nfs"), shared(t), linkTo(t, 2049), linkTo(t, 445)
 	for name, c := range map[string]struct {

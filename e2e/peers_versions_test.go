@@ -196,6 +196,7 @@ func TestEvictLeavesNoPeerTheOldData(t *testing.T) {
 	<-entered
 	tk.Eventually(t, "the reader has evicted", func() bool { return len(tk.Blobs(t, reader.CacheDir)) == 0 })
 	reader.Reads("set/f", data)
+	tk.Open(t, slow.Path("set/f"), os.O_RDONLY) // which the evict has not seen, and will find open
 	close(gate)
 	tk.Equal(t, "exit status", evict.Wait(), 0)
 	before := slow.Traffic().ToPeers
@@ -273,7 +274,7 @@ func TestAPeerThatMissedAnEvictMakesUpForIt(t *testing.T) {
 			tk.Eventually(t, "it is back", func() bool { return away.Cluster().InTouch })
 			tk.AwaitPeers(f.nodes...)
 			stays.Reads("f", data)
-			away.Await("evicting what the cluster has evicted")
+			away.Await("evicting what the cluster has evicted without")
 
 			// No evict is made twice, whether it was missed or not.
 			tk.Eventually(t, "it has evicted", func() bool { return string(tk.ReadFile(t, away.Path("f"))) == data })

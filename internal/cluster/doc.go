@@ -14,6 +14,7 @@
 //	box/ID/in/FROM/N   is a message for it
 //	box/ID/out/TO/N    stands for one that it has sent; the answer deletes both
 //	evicted/PATH       is for the members that were away when PATH was evicted; it is on a lease of its own
+//	last-evict         is put along with each of those
 //
 // A member that is on the roll and not kept is in limbo: it may hold anything.
 package cluster

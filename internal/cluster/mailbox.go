@@ -15,10 +15,10 @@ type Message struct {
 	RecallUnder [][]byte `json:"recall_under,omitempty"`
 	// Evict names the paths whose cached data is to go.
 	Evict [][]byte `json:"evict,omitempty"`
-	// Noted is what [Session.NoteEvicted] has returned for those.
-	Noted int64 `json:"noted,omitempty"`
 	// Withhold names the paths whose cached data no peer is to get, until an Evict of them.
 	Withhold [][]byte `json:"withhold,omitempty"`
+	// EvictID goes with either, unless etcd has not taken the paths, or the sender is of an older release.
+	EvictID EvictID `json:"evict_id,omitzero"`
 }
 
 func (m Message) isUrgent() bool { return len(m.Recall)+len(m.RecallUnder) > 0 }

@@ -8,7 +8,9 @@ import (
 	"github.com/cachefilesd-go/cachefilesd-go/internal/admin"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/delegation"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/evicts"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/vfs"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
@@ -32,11 +34,10 @@ type member struct {
 	*cluster.Member
 	table     *delegation.Table
 	delegates bool
-	peers     *peer.Node // nil unless it is one
 	fs        *vfs.FS
-	volume    *volume.Volume
-	evicted   evictedMark
-	quit      chan struct{} // nil until it has started
+	peers     *peer.Node       // nil unless it is one
+	evicts    *evicts.Follower // likewise
+	quit      chan struct{}    // nil until it has started
 }
 
 // newMember enters in fs what that needs of it. peers may be nil.
@@ -61,7 +62,11 @@ func (m *member) start(fs *vfs.FS, v *volume.Volume, mounted <-chan struct{}) er
 	if m == nil {
 		return nil
 	}
-	m.fs, m.volume = fs, v
+	if m.fs = fs; m.peers != nil {
+		m.evicts = evicts.New(evicts.Config{
+			Cluster: m.Name, Peers: m.peers, Evict: fs.EvictAll, LoadMark: inner.Of(v).EvictedMark, SaveMark: inner.Of(v).SetEvictedMark, Log: m.Log,
+		})
+	}
 	// Until it is mounted, the kernel has nothing, and cannot be told anything.
 	afterMounting := func(ctx context.Context, work func() error) error {
 		select {
@@ -75,7 +80,7 @@ func (m *member) start(fs *vfs.FS, v *volume.Volume, mounted <-chan struct{}) er
 		Ended: m.table.Ended,
 		Receive: func(ctx context.Context, message cluster.Message) error {
 			if m.table.Recall(message); len(message.Evict) == 0 {
-				return m.withhold(message.Withhold)
+				return m.evicts.Withhold(message)
 			}
 			return afterMounting(ctx, func() error { return m.evictHere(ctx, message) })
 		},
@@ -92,7 +97,7 @@ func (m *member) start(fs *vfs.FS, v *volume.Volume, mounted <-chan struct{}) er
 	go m.table.Run(m.quit)
 	if m.peers != nil {
 		m.followMembers()
-		go m.catchUpOnEvicts(mounted)
+		go m.followEvicts(mounted)
 	}
 	if m.Self.Trusting {
 		go m.distrustWhileOutOfTouch(mounted)

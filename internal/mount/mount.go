@@ -139,8 +139,7 @@ func Start(cfg Config) (_ *Mount, err error) {
 	if err == nil {
 		if err = m.serve(cfg); err == nil {
 			if close(mounted); m.peers != nil {
-				m.member.awaitCaughtUp()
-				m.peers.Serve(s.fs.PeerCache())
+				m.member.servePeers()
 			}
 			return m, nil
 		}

@@ -44,3 +44,27 @@ func (m *member) followMembers() {
 		}
 	}()
 }
+
+// followEvicts has the member follow them in each of its sessions, until it quits.
+func (m *member) followEvicts(mounted <-chan struct{}) {
+	select {
+	case <-mounted:
+	case <-m.quit:
+	}
+	for pause := time.Duration(0); !tasks.Wait(m.quit, pause); pause = sessionPoll {
+		if s := m.Session(); s != nil {
+			m.evicts.Follow(s.Context(), s.EvictedAfter)
+		}
+	}
+}
+
+// catchUpPatience is how long a mount's start waits until it can serve, so that its peers do not take it for broken.
+const sessionPoll, catchUpPatience = 200 * time.Millisecond, time.Second
+
+// servePeers follows the mounting.
+func (m *member) servePeers() {
+	if m.Session() != nil {
+		tasks.Wait(m.evicts.CaughtUp(), catchUpPatience)
+	}
+	m.peers.Serve(m.fs.PeerCache())
+}

@@ -67,8 +67,8 @@ func (n *Node) fromPeer(ctx context.Context, r request, p []byte) bool {
 	}
 	began := time.Now()
 	served, err := n.ask(ctx, to, r, p)
-	if served && r.fill {
-		err = to.lag.note(began, n.lags(to, began))
+	if r.fill && (served || isRefusal(err)) {
+		err = cmp.Or(to.lag.note(began, n.lags(to, began)), err)
 	}
 	switch {
 	case err == nil, ctx.Err() != nil, n.running.Err() != nil:

@@ -163,10 +163,10 @@ func TestARefusalIsNoFailure(t *testing.T) {
 	paths := reader.paths(40, false)
 	tk.Equal(t, "another version is served", reader.read(paths[0], "other"), false)
 
-	tk.Check(t, errors.Join(owner.Withhold("d"), owner.Withhold("d")))
-	owner.Release("d")
+	tk.Check(t, errors.Join(owner.Withhold(1, []string{"d"})(), owner.Withhold(2, []string{"c", "d"})()))
+	owner.Release(1)
 	tk.Equal(t, "it is served during the second evict", reader.read(paths[0], "v"), false)
-	owner.Release("d")
+	owner.Release(2)
 	tk.Equal(t, "it is served after that", reader.read(paths[0], "v"), true)
 
 	owner.SetMembers([]string{reader.URL(), "http://" + tk.FreeAddr(t) + protocol})
@@ -192,7 +192,7 @@ func TestAWithholdWaitsForFills(t *testing.T) {
 	defer group.Wait()
 	group.Go(func() { reader.read(path, "v") })
 	<-filling
-	tk.Check(t, owner.Withhold(""))
+	tk.Check(t, owner.Withhold(1, []string{""})())
 	_, ended := owner.stored.Load(path)
 	tk.Equal(t, "the fill has ended", ended, true)
 }

@@ -119,7 +119,7 @@ func (n *Node) lags(p *peer, began time.Time) bool {
 	return usual > 0 && took > lagFactor*usual
 }
 
-// A lag is how long readers have waited for a peer whose answers have all lagged.
+// A lag is how long readers have waited for answers of a peer that have lagged. Each that does not halves it.
 type lag struct {
 	mu     sync.Mutex
 	waited time.Duration
@@ -132,7 +132,7 @@ func (l *lag) note(began time.Time, lags bool) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if gap := min(time.Since(began), time.Since(l.last)); !lags {
-		l.waited = 0
+		l.waited /= 2
 	} else if gap >= leastLag {
 		l.waited += gap
 	}

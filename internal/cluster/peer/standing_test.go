@@ -89,7 +89,7 @@ func TestABusyPeerDoesNotLag(t *testing.T) {
 		}
 		tk.Check(t, answers(1000, 10*time.Millisecond, time.Second, true))
 		tk.Check(t, answers(10, time.Second, time.Second, false))
-		tk.Check(t, answers(5, time.Minute, 300*time.Millisecond, true))
-		tk.Is(t, answers(1, time.Minute, 300*time.Millisecond, true), errLagging)
+		tk.Check(t, answers(4, time.Minute, 300*time.Millisecond, true))
+		tk.Is(t, answers(2, time.Minute, 300*time.Millisecond, true), errLagging)
 	})
 }

@@ -50,6 +50,9 @@ func (fs *Files) Open(path, former string, version Version, connect func(context
 	}
 	fs.moves.claim(path, func(key string) {
 		switch {
+		case path != "" && fs.evicting.has(path):
+			inner.Of(fs.client).Retire(Key(path))
+			key = path
 		case key == path:
 			if former != "" && former != path && path != "" && version.Stable() && fs.isFree(former, version.Attr) && fs.holds(former, version.Attr) {
 				key = former // another client has renamed its folder

@@ -22,13 +22,14 @@ import (
 
 // Files is the cached data of one source, by path.
 type Files struct {
-	client  *fscache.Client
-	stores  func(path string) bool
-	reading netfsread.Options
-	peers   *peer.Node  // nil unless misses go to them first
-	own     *ownChanges // likewise
-	moves   folderMoves
-	closing tasks.Group
+	client   *fscache.Client
+	stores   func(path string) bool
+	reading  netfsread.Options
+	peers    *peer.Node  // nil unless misses go to them first
+	own      *ownChanges // likewise
+	moves    folderMoves
+	evicting evicting
+	closing  tasks.Group
 	// lagging counts the files that are closing. Each holds descriptors until its
 	// stores are done, so opens slow down when there are many.
 	lagging    atomic.Int64
@@ -75,22 +76,6 @@ func (fs *Files) Retire(path string) {
 	})
 }
 
-// Evict discards what is cached for paths, but for the files that are open.
-func (fs *Files) Evict(paths ...string) error {
-	var keys []string
-	for _, path := range paths {
-		if former := fs.moves.locate(path); former != path && former != "" {
-			paths = append(paths, former)
-		}
-	}
-	for _, path := range paths {
-		if open, _ := inner.Of(fs.client).Peek(Key(path), nil, 0); !open {
-			keys = append(keys, Key(path))
-		}
-	}
-	return fs.client.Volume().Evict(keys...)
-}
-
 // Count returns about how many files the cache has, in all its volumes, or 0 if it is away.
 func (fs *Files) Count() int64 {
 	r := inner.Of(fs.client.Cache()).Root()
@@ -104,12 +89,6 @@ func (fs *Files) Count() int64 {
 		return r.Check(err)
 	}, nil)
 	return files.Load()
-}
-
-// EvictUnder is Evict for all that is at or under path.
-func (fs *Files) EvictUnder(path string) error {
-	fs.moves.evict()
-	return inner.Of(fs.client).EvictClosed(func(key string) bool { return store.Under(key, path) })
 }
 
 // isFree reports whether opening path as version would disturb no other file.

@@ -7,7 +7,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/mount/content"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store"
 )
 
 // Distrust has all that the mount knows of names and attributes asked about again. Cached data stays.
@@ -28,11 +30,25 @@ func (fs *FS) clearAnswers() {
 
 // Evict drops all that we and the kernel hold of what is at or under path.
 func (fs *FS) Evict(ctx context.Context, path string) error {
+	return fs.EvictAll(ctx, []string{path})
+}
+
+// EvictAll is Evict for any number of paths, with one pass over the cache at most.
+func (fs *FS) EvictAll(ctx context.Context, paths []string) (err error) {
+	trees := content.Trees{}
+	for _, path := range paths {
+		trees[path] = true
+	}
+	defer fs.Contents.BeginEvict(trees)()
 	fs.clearAnswers()
-	top := fs.tree.Find(path)
 	var known []uint64
-	if top != nil {
-		known = fs.tree.Subtree(top)
+	var unknown []string
+	for path := range trees {
+		if top := fs.tree.Find(path); top != nil {
+			known = append(known, fs.tree.Subtree(top)...)
+		} else {
+			unknown = append(unknown, path)
+		}
 	}
 	fs.visit(known, func(n *Node) {
 		if n.handles() > 0 && n.file.NeedsConnect() {
@@ -40,16 +56,21 @@ func (fs *FS) Evict(ctx context.Context, path string) error {
 		}
 		n.file.Evict()
 	})
-	if err := fs.evictContents(ctx, path, top, known); err != nil {
+	if len(paths) == 1 {
+		err = fs.evictContents(ctx, paths[0], known)
+	} else {
+		err = fs.Contents.EvictUnder(trees)
+	}
+	if err != nil {
 		return err
 	}
-	if fs.Offline != nil {
-		fs.Offline.Evict(path)
+	for i := 0; i < len(paths) && fs.Offline != nil; i++ {
+		fs.Offline.Evict(paths[i])
 	}
 	fs.dropKnown(known, true)
-	if i := strings.LastIndexByte(path, '/'); top == nil { // the kernel may trust that it is missing
-		if dir := fs.tree.Find(path[:max(i, 0)]); dir != nil {
-			fs.expire(link{Dir: dir, Name: path[i+1:]}, false)
+	for _, path := range unknown { // the kernel may trust that it is missing
+		if dir := fs.tree.Find(store.FolderOf(path)); dir != nil {
+			fs.expire(link{Dir: dir, Name: path[strings.LastIndexByte(path, '/')+1:]}, false)
 		}
 	}
 	return nil
@@ -87,13 +108,13 @@ const folderCost, fileCost = 2000, 8
 // evictContents drops the cached data under path. The cache cannot list a part of itself, so
 // where all of it would take longer, the names come from the source. That leaves to culling the
 // data of files which have gone from there unseen.
-func (fs *FS) evictContents(ctx context.Context, path string, top *nodeAt, known []uint64) error {
-	if top != nil && !top.IsFolder() {
+func (fs *FS) evictContents(ctx context.Context, path string, known []uint64) error {
+	if top := fs.tree.Find(path); top != nil && !top.IsFolder() {
 		return fs.Contents.Evict(path)
 	}
 	w := sourceWalk{budget: fs.Contents.Count()}
 	if path == "" || w.budget < folderCost || w.from(ctx, fs.Source, path) != nil {
-		return fs.Contents.EvictUnder(path)
+		return fs.Contents.EvictUnder(content.Trees{path: true})
 	}
 	fs.visit(known, func(n *Node) {
 		if name := n.path(); name != "" && !n.at.IsFolder() {

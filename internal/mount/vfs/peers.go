@@ -53,12 +53,19 @@ func (fs *FS) fillForPeer(ctx context.Context, r peer.Range) error {
 			if access, ok := n.file.Share(ctx, r.Version, r.Off, r.Size); ok {
 				access.End()
 				return nil
+			} else if n.isReliedOn() {
+				return errOtherVersion // for all that we may find out
 			} else if lost := n.lookAgain(ctx); lost != nil || !n.file.Shares(r.Version) {
 				return cmp.Or(lost, errOtherVersion)
 			}
 			return cmp.Or(err, errNotStored)
 		})
 	})
+}
+
+// isReliedOn reports whether a look could take from our own programs the version that they trust, or the data that they are writing.
+func (n *Node) isReliedOn() bool {
+	return n.file.IsChanging() || n.fs.trusting() && (n.handles() > 0 || n.wasRead.Load())
 }
 
 func (n *Node) lookAgain(ctx context.Context) error {
@@ -103,9 +110,8 @@ func (fs *FS) findShared(ctx context.Context, r peer.Range, fills bool) (found *
 		if found.file.Shares(r.Version) {
 			return found, release, nil
 		}
-		// A look would take from our own programs the version that they rely on, or the data that they are writing.
-		held := found.file.IsChanging() || fs.trusting() && (found.handles() > 0 || found.wasRead.Load())
-		if release(); held {
+		reliedOn := found.isReliedOn()
+		if release(); reliedOn {
 			return nil, nil, errOtherVersion
 		} else if !fills {
 			return nil, nil, peer.ErrMissing
