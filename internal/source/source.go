@@ -148,6 +148,13 @@ type Doubter interface {
 	Doubt(ctx context.Context, path string)
 }
 
+// Doubt is o's, if that is a Doubter.
+func Doubt(ctx context.Context, o Object, path string) {
+	if doubter, ok := o.(Doubter); ok {
+		doubter.Doubt(ctx, path)
+	}
+}
+
 // A MeteredObject has ways to make one request do the work of two.
 type MeteredObject interface {
 	Object

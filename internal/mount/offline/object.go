@@ -326,10 +326,7 @@ func (o *object) Access(ctx context.Context, mask uint32) error {
 // Doubt implements source.Doubter.
 func (o *object) Doubt(ctx context.Context, path string) {
 	_, _ = ask(ctx, o.s.watch, on(o, func(ctx context.Context, live source.Object) (bool, error) { // the look-up will meet any error
-		doubter, remembers := live.(source.Doubter)
-		if remembers {
-			doubter.Doubt(ctx, path)
-		}
-		return remembers, nil
+		source.Doubt(ctx, live, path)
+		return true, nil
 	}), nil)
 }

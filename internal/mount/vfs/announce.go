@@ -167,10 +167,10 @@ func (n *Node) isAt(ctx context.Context, path string) error {
 		return errUnreachable
 	}
 	return n.fs.fromTop(ctx, func(top source.Object) error {
-		if doubter, ok := top.(source.Doubter); ok && n.fs.info.RemembersNames {
+		if n.fs.info.RemembersNames {
 			for end := range len(path) {
 				if end == len(path)-1 || path[end+1] == '/' {
-					doubter.Doubt(ctx, path[:end+1])
+					source.Doubt(ctx, top, path[:end+1])
 				}
 			}
 		}

@@ -132,8 +132,7 @@ func (n *Node) recallCovered(l link) (claim, bool) {
 // its name. A mount with none would pay for that at every open, and so does without; see docs/sources.md.
 func (n *Node) doubtFolders(ctx context.Context, top source.Object, name nametree.Name[*Node]) {
 	fs := n.fs
-	doubter, ok := top.(source.Doubter)
-	if !fs.Delegates || !ok || !fs.info.RemembersNames {
+	if !fs.Delegates || !fs.info.RemembersNames {
 		return
 	}
 	var doubtful []string
@@ -143,7 +142,7 @@ func (n *Node) doubtFolders(ctx context.Context, top source.Object, name nametre
 		}
 	}
 	for _, path := range slices.Backward(doubtful) {
-		doubter.Doubt(ctx, path)
+		source.Doubt(ctx, top, path)
 	}
 }
 

@@ -280,8 +280,8 @@ func (n *Node) lookupRemembered(ctx context.Context, l link, path string) (c cla
 // lookupIn is lookup in dir, which is n at the source.
 func (n *Node) lookupIn(ctx context.Context, dir source.Object, l link) (claim, error) {
 	fs, seen := n.fs, n.fs.files.Asking()
-	if doubter, ok := dir.(source.Doubter); ok && fs.info.RemembersNames && fs.delegation(n.at) != nil { // opens will rest on the answer
-		doubter.Doubt(ctx, l.Name)
+	if fs.info.RemembersNames && fs.delegation(n.at) != nil { // opens will rest on the answer
+		source.Doubt(ctx, dir, l.Name)
 	}
 	o, err := dir.Find(ctx, l.Name)
 	if err != nil {

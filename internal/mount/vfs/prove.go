@@ -29,9 +29,7 @@ func (n *Node) prove(ctx context.Context, l link, writes bool) (c claim, err err
 
 func (fs *FS) proveIn(ctx context.Context, dir source.Object, l link, writes bool) (claim, error) {
 	seen := fs.files.Asking()
-	if doubter, ok := dir.(source.Doubter); ok {
-		doubter.Doubt(ctx, l.Name)
-	}
+	source.Doubt(ctx, dir, l.Name)
 	found, err := dir.Find(ctx, l.Name)
 	if err != nil {
 		return claim{}, err
