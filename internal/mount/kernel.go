@@ -18,9 +18,7 @@ type kernel struct {
 
 func (k *kernel) DropAttrs(node uint64) { k.server.InodeNotify(node, -1, 0) }
 
-func (k *kernel) DropPages(node uint64, off int64) { k.DropRange(node, off, 0) }
-
-func (k *kernel) DropRange(node uint64, off, size int64) { k.server.InodeNotify(node, off, size) }
+func (k *kernel) DropPages(node uint64, off, size int64) { k.server.InodeNotify(node, off, size) }
 
 func (k *kernel) DropName(dir uint64, name string) { k.server.EntryNotify(dir, name) }
 

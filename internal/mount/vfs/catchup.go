@@ -17,7 +17,7 @@ func (n *Node) catchUp(dropPages bool) coherence.Catchup {
 		c := n.file.Catchup()
 		// The old last page ends in zeros, which a larger size would show to other handles.
 		if c.DropPages && !n.at.IsFolder() && (dropPages || c.Resize && n.handles() > 1) {
-			kernel.DropPages(n.ID(), 0)
+			kernel.DropPages(n.ID(), 0, 0)
 			n.file.AttrsDropped(c)
 			n.file.PagesDropped(c)
 		} else if c.DropAttrs {

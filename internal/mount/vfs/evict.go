@@ -81,7 +81,7 @@ func (fs *FS) dropKnown(known []uint64, pages bool) {
 	fs.visit(known, func(n *Node) {
 		at := n.at
 		if pages || !n.file.Attr().IsRegular() {
-			fs.Kernel.DropPages(at.ID(), 0)
+			fs.Kernel.DropPages(at.ID(), 0, 0)
 			n.wasRead.Store(false)
 		} else {
 			fs.Kernel.DropAttrs(at.ID())

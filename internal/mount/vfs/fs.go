@@ -44,10 +44,8 @@ import (
 type Kernel interface {
 	// DropAttrs drops a node's attributes, and those in any reply under way. It does not block.
 	DropAttrs(node uint64)
-	// DropPages is DropAttrs, and drops the pages from off on. It waits for reads under way.
-	DropPages(node uint64, off int64)
-	// DropRange is DropPages for so many bytes, or for all if that is 0.
-	DropRange(node uint64, off, size int64)
+	// DropPages is DropAttrs, and drops size bytes of pages from off on, or all of them if that is 0. It waits for reads under way.
+	DropPages(node uint64, off, size int64)
 	// Measure has the kernel take the attributes that [Node.TemporaryEntry] gives, and returns the size
 	// that it has then. It waits for reads under way, and for changes in the top folder.
 	Measure(node uint64) (size int64, _ error)

@@ -75,11 +75,9 @@ func newKernel(t *testing.T, seed uint64) *kernel {
 
 func (k *kernel) DropAttrs(uint64) {}
 
-func (k *kernel) DropPages(node uint64, _ int64) {
+func (k *kernel) DropPages(node uint64, _, _ int64) {
 	k.with(node, func(i *inode) { i.pages = nil })
 }
-
-func (k *kernel) DropRange(node uint64, off, _ int64) { k.DropPages(node, off) }
 
 func (k *kernel) Measure(node uint64) (size int64, _ error) {
 	e := k.fs.Node(node).TemporaryEntry()
@@ -158,7 +156,7 @@ func (k *kernel) open(thread uint32, from *Node, path string, flags int) (h *Han
 		}
 	}
 	if err == nil && !h.KeepPages {
-		k.DropPages(h.node.ID(), 0)
+		k.DropPages(h.node.ID(), 0, 0)
 	}
 	return h, err
 }

@@ -165,7 +165,7 @@ func (h *Handle) Refresh(ctx context.Context) error {
 func (h *Handle) Next(ctx context.Context, off int64, whence int) (int64, error) {
 	n := h.node
 	if n.file.Settle(ctx); n.file.Attr().MayHaveHoles() && n.mayBeMappedForWriting() {
-		n.fs.Kernel.DropPages(n.ID(), 0) // which has the dirty ones written
+		n.fs.Kernel.DropPages(n.ID(), 0, 0) // which has the dirty ones written
 		n.file.Settle(ctx)
 	}
 	return h.Content().Next(ctx, off, whence)

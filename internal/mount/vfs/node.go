@@ -102,7 +102,7 @@ func (n *Node) dropRangeSoon(off, size int64) {
 	earlier := n.dropping
 	n.dropping = done
 	n.mu.Unlock()
-	n.fs.soon(func() { n.fs.Kernel.DropRange(n.ID(), off, size) }, func() {
+	n.fs.soon(func() { n.fs.Kernel.DropPages(n.ID(), off, size) }, func() {
 		if earlier != nil {
 			<-earlier
 		}

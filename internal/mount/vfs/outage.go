@@ -74,7 +74,7 @@ func (fs *FS) dropStoredListings() {
 		return
 	}
 	for id := range folders {
-		fs.Kernel.DropPages(id, 0)
+		fs.Kernel.DropPages(id, 0, 0)
 	}
 }
 
