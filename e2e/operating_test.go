@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -8,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -165,4 +167,21 @@ func TestEvictInALargeVolumeCostsWhatItNames(t *testing.T) {
 	for _, path := range others { // which are no real blobs
 		tk.Check(t, os.Remove(path))
 	}
+}
+
+func TestStatusNamesTheMountsThatDoNotAnswer(t *testing.T) {
+	tk.Slow(t)
+	well, stopped := tk.NewMount(t, tk.Scratch(t)), []*tk.Mount{tk.NewMount(t, tk.Scratch(t)), tk.NewMount(t, tk.Scratch(t))}
+	for _, m := range stopped {
+		m.Signal(unix.SIGSTOP)
+		defer m.Signal(unix.SIGCONT)
+	}
+	tk.Contains(t, tk.MustCLI(t, "status", "--cache-dir", well.CacheDir),
+		"mount "+well.Dir+", PID", "mount "+stopped[0].Dir+"\n  state        no answer", "mount "+stopped[1].Dir+"\n  state        no answer")
+	var report struct {
+		Silent []string `json:"silent_mounts"`
+	}
+	tk.Check(t, json.Unmarshal([]byte(tk.MustCLI(t, "status", "--json", "--cache-dir", stopped[0].CacheDir)), &report))
+	tk.Equal(t, "the stopped one is listed", slices.Contains(report.Silent, stopped[0].Dir), true)
+	tk.Equal(t, "the other is listed", slices.Contains(report.Silent, well.Dir), false)
 }

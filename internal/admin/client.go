@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -56,25 +57,45 @@ func (ms *Mounts) reach(ctx context.Context, info *mountinfo.Info) (*Mount, erro
 		return m, nil
 	}
 	m := &Mount{info: info}
-	ctx, cancel := context.WithTimeout(ctx, answerLimit)
-	defer cancel()
-	if err := call(ctx, m, Request{Op: OpStatus}, &m.Status); err != nil {
+	if err := m.askStatus(ctx); errors.Is(err, context.DeadlineExceeded) {
+		return nil, fmt.Errorf("the mount on %s does not answer within %v; its process may be stopped", info.Mountpoint, answerLimit)
+	} else if err != nil {
 		return nil, fmt.Errorf("the mount on %s does not answer (%w); it may be another user's, or its process has ended", info.Mountpoint, err)
 	}
 	ms.found[socketPrefix(info)] = m
 	return m, nil
 }
 
-// All returns the mounts that answer.
-func (ms *Mounts) All(ctx context.Context) (all []*Mount) {
+func (m *Mount) askStatus(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, answerLimit)
+	defer cancel()
+	return call(ctx, m, Request{Op: OpStatus}, &m.Status)
+}
+
+// All returns the mounts that answer, and the mountpoints of those that take a request and leave
+// it unanswered. It asks all at once, so that any number of those cost one wait.
+func (ms *Mounts) All(ctx context.Context) (answering []*Mount, silent []string) {
+	var mounts []*Mount
+	listed := map[string]bool{} // a bind mount has an entry of its own
 	for _, info := range ms.table {
-		if info.FSType == mountpoint.FSType {
-			if m, err := ms.reach(ctx, info); err == nil && !slices.Contains(all, m) {
-				all = append(all, m)
-			}
+		if name := socketPrefix(info); info.FSType == mountpoint.FSType && !listed[name] {
+			mounts, listed[name] = append(mounts, cmp.Or(ms.found[name], &Mount{info: info})), true
 		}
 	}
-	return all
+	var asking sync.WaitGroup
+	errs := make([]error, len(mounts))
+	for i, m := range mounts {
+		asking.Go(func() { errs[i] = m.askStatus(ctx) })
+	}
+	asking.Wait()
+	for i, m := range mounts {
+		if errs[i] == nil {
+			answering, ms.found[socketPrefix(m.info)] = append(answering, m), m
+		} else if errors.Is(errs[i], context.DeadlineExceeded) {
+			silent = append(silent, m.info.Mountpoint)
+		}
+	}
+	return answering, silent
 }
 
 // A Target is a path in a mount.

@@ -108,7 +108,8 @@ func unpinByMount(ctx context.Context, dir, folder string, prefixes []string) er
 		return err
 	}
 	defer mounts.Close()
-	for _, m := range mounts.All(ctx) {
+	answering, _ := mounts.All(ctx)
+	for _, m := range answering {
 		if layout.VolumeName(m.Status.Volume) == folder && sameDir(m.Status.CacheDir, dir) {
 			var targets []Target
 			for _, prefix := range prefixes {

@@ -31,7 +31,9 @@ func Gather(ctx context.Context, dir string, only bool, paths []string) (Report,
 	}
 	dir, _ = mountpoint.Resolve(dir) // describe meets the same trouble, and says so
 	var dirs []string
-	for _, m := range mounts.All(ctx) {
+	answering, silent := mounts.All(ctx)
+	report.SilentMounts = append([]string{}, silent...)
+	for _, m := range answering {
 		if m.Status.CacheDir, _ = mountpoint.Resolve(m.Status.CacheDir); !only || m.Status.CacheDir == dir {
 			report.Mounts, dirs = append(report.Mounts, m.Status), append(dirs, m.Status.CacheDir)
 		}

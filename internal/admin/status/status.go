@@ -24,6 +24,8 @@ type Report struct {
 	Mounts       []admin.Status `json:"mounts"`
 	Paths        []admin.Total  `json:"paths"`
 	KernelCaches []KernelCache  `json:"kernel_caches"`
+	// SilentMounts are the mountpoints of those that have not answered in time, and so may be on any cache.
+	SilentMounts []string `json:"silent_mounts"`
 }
 
 // Cache describes one cache root.

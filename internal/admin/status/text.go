@@ -82,6 +82,10 @@ func (r Report) String() string {
 	for _, k := range r.KernelCaches {
 		t.kernelCache(k)
 	}
+	for _, at := range r.SilentMounts {
+		t.heading("mount " + at)
+		t.row("state", "no answer; its process may be stopped")
+	}
 	return t.String()
 }
 
