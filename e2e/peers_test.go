@@ -285,7 +285,10 @@ func TestARequestReachesNothingOutsideTheSource(t *testing.T) {
 	settled()
 	m := tk.NewMount(t, top+"/src", memberFlags(tk.NewEtcd(t, 1, nil).URLs(), "--peer-addr=127.0.0.1:0", "--exclude=skipped")...)
 	ask := func(path, named string, size int) (int, []byte) {
-		query := url.Values{"cluster": {"test"}, "path": {path}, "version": {sharedVersion(t, named)}, "fill": {"true"}, "off": {"0"}, "size": {fmt.Sprint(size)}}
+		query := url.Values{
+			"cluster": {"test"}, "path": {path}, "version": {sharedVersion(t, named)}, "linked": {"false"},
+			"fill": {"true"}, "off": {"0"}, "size": {fmt.Sprint(size)},
+		}
 		response, err := (&http.Client{Transport: new(http.Transport)}).Get(m.Cluster().Peers.URL + "?" + query.Encode())
 		tk.Check(t, err)
 		defer response.Body.Close()

@@ -35,11 +35,11 @@ func newTransport(creds *credentials, maxIdle int) *http.Transport {
 	return t
 }
 
-// Read reads the start of p, which is at off in a version of the file at path. If a peer has served
+// Read reads the start of p, which is at off in a file. If a peer has served
 // it, the error is store.ErrFromPeer. If not, it returns what fromSource does.
-func (n *Node) Read(ctx context.Context, path, version string, p []byte, off int64, fromSource func([]byte) (int, error)) (int, error) {
+func (n *Node) Read(ctx context.Context, file File, p []byte, off int64, fromSource func([]byte) (int, error)) (int, error) {
 	p = p[:min(int64(len(p)), n.restOfStripe(off))]
-	r := request{Range: Range{path, version, off, int64(len(p))}, cluster: n.cfg.Cluster}
+	r := request{Range: Range{file, off, int64(len(p))}, cluster: n.cfg.Cluster}
 	if r.isValid() && n.fromPeer(ctx, r, p) {
 		return len(p), store.ErrFromPeer
 	} else if err := ctx.Err(); err != nil {

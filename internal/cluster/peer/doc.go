@@ -1,6 +1,6 @@
 // Package peer lets the members of a cluster read from each other's caches.
 //
-// A file is cut into stripes, and groupcache's ring gives each an owner, by its path and place. A miss goes to the owner, which
+// A file is cut into stripes, and groupcache's ring gives each an owner, by its path and place, or with hard links by its version and place. A miss goes to the owner, which
 // answers from its cache, and first fills that if need be. It sends only what it has stored, and so what has passed all
 // the checks against the source that its own hits rest on. Before an owner goes to the source, it asks the
 // member that would own the stripe without it, which has the bytes if the owner has joined since they were read.

@@ -90,7 +90,7 @@ func (n *testNode) fill(_ context.Context, r Range) error {
 // read reads a file whole, and reports whether a peer has served it.
 func (n *testNode) read(path, version string) bool {
 	p := make([]byte, 2*testStripe)
-	got, err := n.Read(n.t.Context(), path, version, p, 0, func(p []byte) (int, error) {
+	got, err := n.Read(n.t.Context(), File{Path: path, Version: version}, p, 0, func(p []byte) (int, error) {
 		n.reads.Add(1)
 		return copy(p, content), nil
 	})
@@ -103,7 +103,7 @@ func (n *testNode) read(path, version string) bool {
 // paths returns count files that are ours, or that are not.
 func (n *testNode) paths(count int, ours bool) (paths []string) {
 	for i := 0; len(paths) < count; i++ {
-		if _, is := n.owner(Range{Path: fmt.Sprint("d/", i)}); is == ours {
+		if _, is := n.owner(Range{File: File{Path: fmt.Sprint("d/", i)}}); is == ours {
 			paths = append(paths, fmt.Sprint("d/", i))
 		}
 	}
@@ -171,11 +171,21 @@ func TestARefusalIsNoFailure(t *testing.T) {
 
 	owner.SetMembers([]string{reader.URL(), "http://" + tk.FreeAddr(t) + protocol})
 	for _, path := range paths[1:] {
-		_, owns := owner.owner(Range{Path: path})
+		_, owns := owner.owner(Range{File: File{Path: path}})
 		tk.Equal(t, "a member with another list fills it", reader.read(path, "v"), owns)
 	}
 	tk.Equal(t, "failures", reader.Status().Failures, 0)
 	tk.Equal(t, "refusals", reader.Status().Refusals, reader.reads.Load())
+}
+
+func TestAnyEvictWithholdsAFileWithOtherNames(t *testing.T) {
+	n := listen(t, Config{})
+	connect(n)
+	tk.Check(t, n.Withhold(1, []string{"elsewhere"})())
+	_, err := n.server.withheld.enter(File{Path: "f", Linked: true})
+	tk.Is(t, err, ErrRefused)
+	_, err = n.server.withheld.enter(File{Path: "f"})
+	tk.Check(t, err)
 }
 
 func TestAWithholdWaitsForFills(t *testing.T) {
@@ -272,7 +282,7 @@ func TestAReaderThatGivesUpBlamesNobody(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	owner.onFill = func() error { cancel(); <-t.Context().Done(); return nil }
 	connect(reader, owner)
-	_, err := reader.Read(ctx, reader.paths(1, false)[0], "v", make([]byte, 10), 0, nil)
+	_, err := reader.Read(ctx, File{Path: reader.paths(1, false)[0], Version: "v"}, make([]byte, 10), 0, nil)
 	tk.Is(t, err, context.Canceled)
 	tk.Equal(t, "failures", reader.Status().Failures, 0)
 }
@@ -374,13 +384,13 @@ func TestOnlyTheCAsPeersGetInOrAreBelieved(t *testing.T) {
 		tk.Equal(t, "the stranger is served", stranger.read(path, "v"), false)
 	}
 	for _, path := range friend.paths(40, false) {
-		p, _ := friend.owner(Range{Path: path})
+		p, _ := friend.owner(Range{File: File{Path: path}})
 		tk.Equal(t, "the friend is served", friend.read(path, "v"), p.url == owner.url)
 	}
 	tk.Contains(t, friend.Status().Avoided[0].Reason, "certificate")
 	tk.Equal(t, "the stranger's fills", stranger.fills.Load(), 0)
 
-	sent, r := owner.Sent(), request{Range: Range{Path: "d/anything", Version: "v", Size: 1}, cluster: "test"}
+	sent, r := owner.Sent(), request{Range: Range{File: File{Path: "d/anything", Version: "v"}, Size: 1}, cluster: "test"}
 	owner.stored.Store(r.Path, nil)
 	anonymous := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: friend.Node.fills.TLSClientConfig.RootCAs}}
 	for _, scheme := range []string{"https", "http"} {

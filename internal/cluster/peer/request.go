@@ -23,10 +23,16 @@ const (
 	sumSize  = 8
 )
 
-// A Range is some bytes of one version of a file.
+// A File is one version of a file, by one of its names.
+type File struct {
+	Path    string
+	Version string // see source.Attr.SharedVersion
+	Linked  bool   // it has other names
+}
+
+// A Range is some bytes of a File.
 type Range struct {
-	Path      string
-	Version   string // see source.Attr.SharedVersion
+	File
 	Off, Size int64
 }
 
@@ -44,8 +50,8 @@ type request struct {
 
 func (r request) query() string {
 	return url.Values{
-		"cluster": {r.cluster}, "path": {r.Path}, "version": {r.Version}, "fill": {strconv.FormatBool(r.fill)},
-		"off": {strconv.FormatInt(r.Off, 10)}, "size": {strconv.FormatInt(r.Size, 10)},
+		"cluster": {r.cluster}, "path": {r.Path}, "version": {r.Version}, "linked": {strconv.FormatBool(r.Linked)},
+		"fill": {strconv.FormatBool(r.fill)}, "off": {strconv.FormatInt(r.Off, 10)}, "size": {strconv.FormatInt(r.Size, 10)},
 	}.Encode()
 }
 
@@ -58,7 +64,8 @@ func parseRequest(query string) (request, error) {
 	}
 	// What any of these cannot parse comes out of r.query as something else.
 	values, _ := url.ParseQuery(query)
-	r := request{Range: Range{Path: values.Get("path"), Version: values.Get("version")}, cluster: values.Get("cluster"), fill: values.Get("fill") == "true"}
+	r := request{cluster: values.Get("cluster"), fill: values.Get("fill") == "true"}
+	r.File = File{values.Get("path"), values.Get("version"), values.Get("linked") == "true"}
 	r.Off, _ = strconv.ParseInt(values.Get("off"), 10, 64)
 	r.Size, _ = strconv.ParseInt(values.Get("size"), 10, 64)
 	if !r.isValid() || r.query() != query {

@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"fmt"
 	"math"
 	"path"
 	"strings"
@@ -9,7 +10,7 @@ import (
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 )
 
-var sample = request{Range: Range{Path: "a/b c&d=\xff%2F", Version: "1,2.3,4.5,6,etag", Off: 1 << 40, Size: 1 << 20}, cluster: "test", fill: true}
+var sample = request{Range: Range{File: File{Path: "a/b c&d=\xff%2F", Version: "1,2.3,4.5,6,etag"}, Off: 1 << 40, Size: 1 << 20}, cluster: "test", fill: true}
 
 // badQueries are each wrong in one way.
 func badQueries() (queries []string) {
@@ -42,13 +43,16 @@ func TestRequestsAreParsedStrictly(t *testing.T) {
 // Releases that speak one protocol must agree on all of this.
 func TestTheProtocolIsFixed(t *testing.T) {
 	tk.Equal(t, "the query", protocol+"?"+sample.query(),
-		"/v1?cluster=test&fill=true&off=1099511627776&path=a%2Fb+c%26d%3D%FF%252F&size=1048576&version=1%2C2.3%2C4.5%2C6%2Cetag")
-	tk.Equal(t, "the checksum", newSum(sample.query()).Sum64(), 15452131801396546742)
+		"/v1?cluster=test&fill=true&linked=false&off=1099511627776&path=a%2Fb+c%26d%3D%FF%252F&size=1048576&version=1%2C2.3%2C4.5%2C6%2Cetag")
+	tk.Equal(t, "the checksum", newSum(sample.query()).Sum64(), 16787893107452318655)
 	n, owners := ringOf("1", "2", "3"), ""
 	for stripe := range int64(32) {
-		owners += n.ownerName(Range{Path: "f", Off: stripe * testStripe})
+		owners += n.ownerName(Range{File: File{Path: "f"}, Off: stripe * testStripe})
 	}
 	tk.Equal(t, "the owners", owners, "22331232313212331113331232113313")
+	for stripe, owner := range owners {
+		tk.Equal(t, "that of a hard link", n.ownerName(Range{File: File{fmt.Sprint(stripe), "f", true}, Off: int64(stripe) * testStripe}), string(owner))
+	}
 }
 
 func FuzzParseRequest(f *testing.F) {

@@ -61,10 +61,19 @@ func (n *Node) SetMembers(urls []string) {
 	}
 }
 
+// ringName is the path, so that a new version takes the old one's place in a cache. But a cache has one copy for all
+// the names of a file, so those must share their owners, or each of two would wait for the other's fetch.
+func (f File) ringName() string {
+	if f.Linked {
+		return f.Version
+	}
+	return f.Path
+}
+
 // owner returns the peer that owns the stripe at which a range starts. If that is ours, it returns the one that would
-// own it without us, or nil. The version has no say, so that a new one takes the old one's place in a cache.
+// own it without us, or nil.
 func (n *Node) owner(of Range) (_ *peer, ours bool) {
-	r, key := n.ring.Load(), strconv.FormatInt(of.Off/n.cfg.Stripe, 10)+"/"+of.Path
+	r, key := n.ring.Load(), strconv.FormatInt(of.Off/n.cfg.Stripe, 10)+"/"+of.ringName()
 	if p := r.peers[r.all.Get(key)]; p != nil {
 		return p, false
 	}

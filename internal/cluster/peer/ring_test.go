@@ -34,10 +34,10 @@ func TestOnlyTheStripesOfWhoLeavesMove(t *testing.T) {
 	leaver, another, after := ringOf(ports...), ringOf(strings.Fields("8 7 6 5 4 3 2 1 1")...), ringOf(ports[1:]...)
 	shares := map[string]int{}
 	for i := range int64(stripes) {
-		r := Range{Path: fmt.Sprint("f", i%100), Version: fmt.Sprint(i), Off: i / 100 * testStripe}
+		r := Range{File: File{Path: fmt.Sprint("f", i%100), Version: fmt.Sprint(i)}, Off: i / 100 * testStripe}
 		owner := leaver.ownerName(r)
 		shares[owner]++
-		tk.Equal(t, "the owner of another part and version, to another member", another.ownerName(Range{Path: r.Path, Off: r.Off + testStripe - 1}), owner)
+		tk.Equal(t, "the owner of another part and version, to another member", another.ownerName(Range{File: File{Path: r.Path}, Off: r.Off + testStripe - 1}), owner)
 		if heir, ours := leaver.owner(r); ours {
 			owner = heir.url.Port()
 		}

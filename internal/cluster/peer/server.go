@@ -75,7 +75,7 @@ func (s *server) init(n *Node) {
 	s.sending, s.filling = semaphore.NewWeighted(min(memory/16/sendCost, maxSending)), semaphore.NewWeighted(s.fillMemory)
 	// With all the senders ready to run, each step of a local open would queue behind them: 6 times slower, on two cores.
 	s.reading = make(chan struct{}, max(runtime.GOMAXPROCS(0)/2, 1))
-	s.withheld.paths, s.withheld.busy = map[int64][]string{}, map[chan struct{}]string{}
+	s.withheld.paths, s.withheld.busy = map[int64][]string{}, map[chan struct{}]File{}
 	s.http = http.Server{
 		Handler: s, MaxHeaderBytes: maxQuery, ReadTimeout: stallLimit, IdleTimeout: 2 * clientIdleLimit, DisableGeneralOptionsHandler: true,
 		ErrorLog: slog.NewLogLogger(n.cfg.Log.Handler(), slog.LevelDebug), // or any stranger could fill the log
@@ -138,7 +138,7 @@ func (s *server) fill(r request) error {
 			return nil, err
 		}
 		defer s.filling.Release(cost)
-		leave, err := s.withheld.enter(r.Path)
+		leave, err := s.withheld.enter(r.File)
 		if err != nil {
 			return nil, err
 		}
@@ -154,7 +154,7 @@ func (s *server) send(ctx context.Context, w http.ResponseWriter, r request, fil
 		return err
 	}
 	defer s.sending.Release(1)
-	leave, err := s.withheld.enter(r.Path)
+	leave, err := s.withheld.enter(r.File)
 	if err != nil {
 		return err
 	}

@@ -17,12 +17,13 @@ import (
 type withheld struct {
 	mu      sync.Mutex
 	serving bool
-	paths   map[int64][]string       // by their evicts
-	busy    map[chan struct{}]string // the paths that are open for peers, by what is closed afterwards
+	paths   map[int64][]string     // by their evicts
+	busy    map[chan struct{}]File // the files that are open for peers, by what is closed afterwards
 }
 
-func isUnderAny(path string, tops []string) bool {
-	return slices.ContainsFunc(tops, func(top string) bool { return store.Under(path, top) })
+// mayBeUnder reports whether any of f's names may be at or under one of tops.
+func (f File) mayBeUnder(tops []string) bool {
+	return f.Linked || slices.ContainsFunc(tops, func(top string) bool { return store.Under(f.Path, top) })
 }
 
 // Withhold keeps what is at or under paths from the peers, until the Release of that evict. wait returns once
@@ -35,8 +36,8 @@ func (n *Node) Withhold(evict int64, paths []string) (wait func() error) {
 	busy := maps.Clone(w.busy)
 	return func() error {
 		for left, open := range busy {
-			if isUnderAny(open, paths) && !tasks.Wait(left, maxPatience) {
-				return fmt.Errorf("/%s is still being fetched for a peer", open)
+			if open.mayBeUnder(paths) && !tasks.Wait(left, maxPatience) {
+				return fmt.Errorf("/%s is still being fetched for a peer", open.Path)
 			}
 		}
 		return nil
@@ -59,20 +60,20 @@ func (n *Node) SetServing(serving bool) {
 	w.serving = serving
 }
 
-// enter must come before path is opened for a peer.
-func (w *withheld) enter(path string) (leave func(), _ error) {
+// enter must come before a file is opened for a peer.
+func (w *withheld) enter(file File) (leave func(), _ error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if !w.serving {
 		return nil, errors.New("it may have missed an evict, and has yet to make up for that")
 	}
 	for _, paths := range w.paths {
-		if isUnderAny(path, paths) {
+		if file.mayBeUnder(paths) {
 			return nil, fmt.Errorf("%w: it is being evicted", ErrRefused)
 		}
 	}
 	left := make(chan struct{})
-	w.busy[left] = path
+	w.busy[left] = file
 	return func() {
 		w.mu.Lock()
 		defer w.mu.Unlock()

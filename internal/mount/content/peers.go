@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/cluster/peer"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/source"
 )
 
@@ -18,9 +19,9 @@ func (u *upstream) peersFirst(h *source.Shared) readFunc {
 		u.version.Coarse() && u.own.covers(u.path) {
 		return sourceAlone(h)
 	}
-	path, version := u.path, u.version.SharedVersion()
+	file := peer.File{Path: u.path, Version: u.version.SharedVersion(), Linked: u.version.HasOtherNames()}
 	return func(ctx context.Context, p []byte, off int64) (int, error) {
-		return u.peers.Read(ctx, path, version, p, off, func(p []byte) (int, error) { return h.File.ReadAt(ctx, p, off) })
+		return u.peers.Read(ctx, file, p, off, func(p []byte) (int, error) { return h.File.ReadAt(ctx, p, off) })
 	}
 }
 

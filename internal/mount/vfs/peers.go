@@ -91,7 +91,8 @@ func (fs *FS) withShared(ctx context.Context, r peer.Range, fills bool, fn func(
 	}
 	if err == nil {
 		defer release()
-		if err = errOtherVersion; r.Size <= n.file.Attr().Size-r.Off {
+		attr := n.file.Attr()
+		if err = errOtherVersion; r.Size <= attr.Size-r.Off && r.Linked == attr.HasOtherNames() {
 			err = fn(n)
 		}
 	}
