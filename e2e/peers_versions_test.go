@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -285,6 +286,43 @@ func TestAPeerThatMissedAnEvictMakesUpForIt(t *testing.T) {
 			away.Reads("f", data)
 			away.Reads("g", other)
 			tk.Equal(t, "its traffic after a restart", away.Traffic(), tk.Traffic{})
+		})
+	}
+}
+
+// By either name, a stripe must have one owner, or two owners would wait for each other.
+func TestHardLinksAreFetchedOnce(t *testing.T) {
+	f := newFleet(t)
+	data := put(t, f.store+"/0", 16<<20)
+	tk.Shell(t, f.store, "ln 0 1; ln 0 2")
+	settled()
+	for range 3 {
+		f.enter(tk.NewMount(t, f.store, f.flags()...))
+	}
+	together(f.nodes, func(m *tk.Mount) { m.Reads(fmt.Sprint(slices.Index(f.nodes, m)), data) })
+	size := int64(len(data))
+	tk.Equal(t, "the traffic", f.traffic(), tk.Traffic{FromSource: size, FromPeers: 2 * size, ToPeers: 2 * size})
+}
+
+func TestEvictReachesTheOtherNamesOfAFile(t *testing.T) {
+	for _, evicted := range []string{"d/b", "d"} {
+		t.Run(evicted, func(t *testing.T) {
+			f := newFleet(t)
+			data := put(t, f.store+"/a", 4<<20)
+			tk.Shell(t, f.store, "mkdir d; ln a d/b")
+			settled()
+			for range 2 {
+				m := f.enter(tk.NewMount(t, f.store, f.flags()...))
+				if m.Reads("a", data); evicted == "d" { // the names in a folder are not looked up for an evict
+					m.Reads("d/b", data)
+				}
+			}
+			tk.MustCLI(t, "evict", f.nodes[0].Path(evicted))
+			for _, m := range f.nodes {
+				tk.Equal(t, "blobs", len(tk.Blobs(t, m.CacheDir)), 0)
+			}
+			together(f.nodes, func(m *tk.Mount) { m.Reads("d/b", data) })
+			tk.Equal(t, "fetched", f.traffic().FromSource, 2*int64(len(data)))
 		})
 	}
 }

@@ -10,7 +10,8 @@ import (
 // Trees are paths, each with all that is under it.
 type Trees map[string]bool
 
-func (t Trees) has(path string) bool {
+// Has reports whether path is in one of them.
+func (t Trees) Has(path string) bool {
 	for ; path != "" && !t[path]; path = store.FolderOf(path) {
 		continue
 	}
@@ -27,7 +28,7 @@ func (e *evicting) has(path string) bool {
 	e.mu.RLock()
 	defer e.mu.RUnlock()
 	for t := range e.trees {
-		if t.has(path) {
+		if t.Has(path) {
 			return true
 		}
 	}
@@ -70,5 +71,5 @@ func (fs *Files) Evict(paths ...string) error {
 // EvictUnder is Evict for all that is in trees. It lists the whole volume.
 func (fs *Files) EvictUnder(trees Trees) error {
 	fs.moves.evict()
-	return inner.Of(fs.client).EvictClosed(trees.has)
+	return inner.Of(fs.client).EvictClosed(trees.Has)
 }

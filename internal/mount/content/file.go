@@ -48,6 +48,9 @@ func (fs *Files) Open(path, former string, version Version, connect func(context
 	if caughtUp := fs.caughtUp.Next(); fs.lagging.Load() >= fs.maxLagging {
 		tasks.Wait(caughtUp, lagPause)
 	}
+	if version.HasOtherNames() {
+		fs.linked.Store(true)
+	}
 	fs.moves.claim(path, func(key string) {
 		switch {
 		case path != "" && fs.evicting.has(path):

@@ -29,6 +29,7 @@ type Files struct {
 	own      *ownChanges // likewise
 	moves    folderMoves
 	evicting evicting
+	linked   atomic.Bool
 	closing  tasks.Group
 	// lagging counts the files that are closing. Each holds descriptors until its
 	// stores are done, so opens slow down when there are many.
@@ -108,6 +109,9 @@ func (fs *Files) MayHold(path string) bool {
 	key := fs.moves.locate(path)
 	return key != "" && inner.Of(fs.client.Volume()).MayHold(Key(key))
 }
+
+// HasHardLinks reports whether a file with several names has been opened.
+func (fs *Files) HasHardLinks() bool { return fs.linked.Load() }
 
 // HasPeers reports whether a miss may go to a peer.
 func (fs *Files) HasPeers() bool { return fs.peers != nil }

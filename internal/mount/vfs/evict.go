@@ -3,6 +3,7 @@ package vfs
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -30,6 +31,9 @@ func (fs *FS) clearAnswers() {
 
 // Evict drops all that we and the kernel hold of what is at or under path.
 func (fs *FS) Evict(ctx context.Context, path string) error {
+	if fs.tree.Find(path) == nil && fs.Contents.HasHardLinks() { // we may know the file by another name
+		_ = fs.tree.Root().Value.withPath(ctx, path, func(*Node) error { return nil }) // it need not exist
+	}
 	return fs.EvictAll(ctx, []string{path})
 }
 
@@ -39,11 +43,15 @@ func (fs *FS) EvictAll(ctx context.Context, paths []string) (err error) {
 	for _, path := range paths {
 		trees[path] = true
 	}
+	links := fs.namesOutside(trees)
+	for _, path := range links {
+		trees[path] = true
+	}
 	defer fs.Contents.BeginEvict(trees)()
 	fs.clearAnswers()
 	var known []uint64
 	var unknown []string
-	for path := range trees {
+	for _, path := range paths {
 		if top := fs.tree.Find(path); top != nil {
 			known = append(known, fs.tree.Subtree(top)...)
 		} else {
@@ -56,10 +64,10 @@ func (fs *FS) EvictAll(ctx context.Context, paths []string) (err error) {
 		}
 		n.file.Evict()
 	})
-	if len(paths) == 1 {
-		err = fs.evictContents(ctx, paths[0], known)
-	} else {
+	if len(paths) != 1 {
 		err = fs.Contents.EvictUnder(trees)
+	} else if err = fs.evictContents(ctx, paths[0], known); err == nil && len(links) > 0 {
+		err = fs.Contents.Evict(links...)
 	}
 	if err != nil {
 		return err
@@ -74,6 +82,16 @@ func (fs *FS) EvictAll(ctx context.Context, paths []string) (err error) {
 		}
 	}
 	return nil
+}
+
+// namesOutside returns the other names that we know for the files in trees. Their data may be under any.
+func (fs *FS) namesOutside(trees content.Trees) (paths []string) {
+	for path := range trees {
+		if top := fs.tree.Find(path); top != nil {
+			fs.visit(fs.tree.Subtree(top), func(n *Node) { paths = append(paths, slices.DeleteFunc((*host)(n).Paths(), trees.Has)...) })
+		}
+	}
+	return paths
 }
 
 // dropKnown ends the trust in the names and attributes of some nodes, and with pages, in what the kernel has of their data.
