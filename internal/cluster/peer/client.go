@@ -66,9 +66,9 @@ func (n *Node) fromPeer(ctx context.Context, r request, p []byte) bool {
 		return false
 	}
 	began := time.Now()
-	served, err := n.ask(ctx, to, r, p)
+	served, took, err := n.ask(ctx, to, r, p)
 	if r.fill && (served || isRefusal(err)) {
-		err = cmp.Or(to.lag.note(began, n.lags(to, began)), err)
+		err = cmp.Or(to.lag.note(began, n.lags(to, took)), err)
 	}
 	switch {
 	case err == nil, ctx.Err() != nil, n.running.Err() != nil:
@@ -88,9 +88,8 @@ func (n *Node) fromPeer(ctx context.Context, r request, p []byte) bool {
 
 // try gives a peer that is avoided a trial.
 func (n *Node) try(to *peer, r request) {
-	began := time.Now()
-	served, err := n.ask(n.running, to, r, nil)
-	if served && r.fill && n.lags(to, began) {
+	served, took, err := n.ask(n.running, to, r, nil)
+	if served && r.fill && n.lags(to, took) {
 		err = errLagging
 	}
 	if to.standing(r.fill).endTrial(err); err == nil && r.fill {
@@ -101,7 +100,7 @@ func (n *Node) try(to *peer, r request) {
 func isRefusal(err error) bool { return errors.Is(err, ErrRefused) }
 
 // ask makes one request. With no p, it only checks the bytes. A refusal is an error only from a peer that was to fill.
-func (n *Node) ask(ctx context.Context, to *peer, r request, p []byte) (served bool, _ error) {
+func (n *Node) ask(ctx context.Context, to *peer, r request, p []byte) (served bool, took timing, _ error) {
 	began, u := time.Now(), to.url
 	u.RawQuery = r.query()
 	ctx, cancel := n.withPatience(ctx, to, r.fill)
@@ -113,15 +112,19 @@ func (n *Node) ask(ctx context.Context, to *peer, r request, p []byte) (served b
 	response, err := transport.RoundTrip((&http.Request{Method: http.MethodGet, URL: &u, Header: http.Header{}}).WithContext(ctx))
 	if err == nil {
 		defer func() { _ = response.Body.Close() }() // it has been read from, and no more
+		first := time.Now()
 		err = readAnswer(response, r, p)
+		took = timing{answering: time.Since(began), sending: time.Since(first)}
 	}
 	if err != nil && (r.fill || !isRefusal(err)) {
-		return false, cmp.Or(context.Cause(ctx), err)
+		return false, took, cmp.Or(context.Cause(ctx), err)
 	}
 	if to.standing(r.fill).heard(); err == nil {
-		to.pace.note(time.Since(began))
+		for s := range stages {
+			to.paces[s].note(took[s])
+		}
 	}
-	return err == nil, nil
+	return err == nil, took, nil
 }
 
 func readAnswer(response *http.Response, r request, p []byte) (err error) {

@@ -7,8 +7,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 // An owner that has to fetch is as slow as the source. To give up on it then would only add to the source's load, on
@@ -84,10 +82,22 @@ func (s *sourcePace) isInTrouble() bool {
 	return s.failed || s.reading > 0 && time.Since(s.silentSince) >= leastPatience
 }
 
+// A peer has a pace for each of these. The first can include a wait for its source or another peer, and the second cannot.
+type stage int
+
+const (
+	answering stage = iota // from the request to the last byte
+	sending                // from the first byte to the last
+	stages
+)
+
+// A timing is how long each stage of one answer has taken.
+type timing [stages]time.Duration
+
 // paces returns those of the peers but p that have lately answered, in order, or one of 0.
-func (n *Node) paces(p *peer) (paces []time.Duration) {
+func (n *Node) paces(p *peer, of stage) (paces []time.Duration) {
 	for _, other := range n.ring.Load().peers {
-		if took := other.pace.slowest(); other != p && took > 0 {
+		if took := other.paces[of].slowest(); other != p && took > 0 {
 			paces = append(paces, took)
 		}
 	}
@@ -99,24 +109,26 @@ func (n *Node) paces(p *peer) (paces []time.Duration) {
 
 // patience returns how long p may take.
 func (n *Node) patience(p *peer) time.Duration {
-	return min(max(paceFactor*max(n.source.slowest(), slices.Max(n.paces(p))), leastPatience), maxPatience)
+	return min(max(paceFactor*max(n.source.slowest(), slices.Max(n.paces(p, answering))), leastPatience), maxPatience)
 }
 
-// A peer can answer each request in time, and still hold every reader up. An answer lags if it takes leastLag, and lagFactor
+// A peer can answer each request in time, and still hold every reader up. An answer lags if a stage takes leastLag, and lagFactor
 // times as long as both the source and the median peer. That allows for the look-up, the open and the stats of a fill.
 const leastLag, lagFactor = 250 * time.Millisecond, 10
 
 var errLagging = errors.New("it is far slower than the source and the other peers")
 
 // lags reports whether the answer that p has just given does.
-func (n *Node) lags(p *peer, began time.Time) bool {
-	took := time.Since(began)
-	if took < leastLag {
-		return false
+func (n *Node) lags(p *peer, took timing) bool {
+	for s := range stages {
+		if took[s] >= leastLag {
+			paces := n.paces(p, s)
+			if usual := max(n.source.slowest(), paces[(len(paces)-1)/2]); usual > 0 && took[s] > lagFactor*usual {
+				return true
+			}
+		}
 	}
-	paces := n.paces(p)
-	usual := max(n.source.slowest(), paces[(len(paces)-1)/2])
-	return usual > 0 && took > lagFactor*usual
+	return false
 }
 
 // A lag is how long readers have waited for answers of a peer that have lagged. Each that does not halves it.
@@ -144,7 +156,8 @@ func (l *lag) note(began time.Time, lags bool) error {
 }
 
 // withPatience returns a context that ends when p has had its time for a request. That time can grow meanwhile. While p
-// answers others of ours, this one may only be queued behind them, and gets up to paceFactor times as long.
+// answers others of ours, this one may only be queued behind them, and gets up to paceFactor times as long. Once p has
+// failed another, no time is left.
 func (n *Node) withPatience(ctx context.Context, p *peer, fill bool) (context.Context, func()) {
 	share := time.Duration(1)
 	if !fill { // another peer's request may be waiting for this one
@@ -156,14 +169,21 @@ func (n *Node) withPatience(ctx context.Context, p *peer, fill bool) (context.Co
 		patience, waited := n.patience(p)/share, time.Since(began)
 		return min(patience-min(waited, p.standing(fill).silence()), min(paceFactor*patience, maxPatience)-waited)
 	}
-	timer := time.AfterFunc(leastPatience/share, func() {
-		for wait := left(); wait > 0 && !tasks.Wait(ctx.Done(), wait); {
-			wait = left()
+	failed := p.standing(fill).failed.Next()
+	go func() {
+		for wait := leastPatience / share; wait > 0; wait = left() {
+			select {
+			case <-time.After(wait):
+			case <-failed:
+				cancel(errGivenUp)
+				return
+			case <-ctx.Done():
+				return
+			}
 		}
 		cancel(fmt.Errorf("no answer in %v", time.Since(began).Round(100*time.Millisecond)))
-	})
-	return ctx, func() {
-		timer.Stop()
-		cancel(nil)
-	}
+	}()
+	return ctx, func() { cancel(nil) }
 }
+
+var errGivenUp = errors.New("it has failed another request")

@@ -24,7 +24,7 @@ type peer struct {
 	url url.URL
 	// How it has done when asked to fill, and when asked only for what it has. The second gets less time.
 	asOwner, asFormerOwner standing
-	pace                   pace
+	paces                  [stages]pace
 	lag                    lag
 }
 

@@ -3,6 +3,8 @@ package peer
 import (
 	"sync"
 	"time"
+
+	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
 
 // A peer that has failed is avoided, so that no reader waits for it twice. From time to time it gets a trial: a copy of a request
@@ -15,6 +17,8 @@ const (
 
 // A standing says whether a peer is avoided.
 type standing struct {
+	failed tasks.Signal // each time that it comes to be
+
 	mu       sync.Mutex
 	failure  error // nil unless it is
 	failedAt time.Time
@@ -63,6 +67,7 @@ func (s *standing) fail(err error) bool {
 		s.pause = 0
 	}
 	s.failLocked(err)
+	s.failed.Broadcast()
 	return true
 }
 

@@ -58,9 +58,9 @@ func TestAPeerIsSlowOnlyBesideTheOthers(t *testing.T) {
 		}
 		tk.Equal(t, "with nothing to compare", wait(true), leastPatience)
 		tk.Equal(t, "for what it has", wait(false), leastPatience/3)
-		asked.pace.note(time.Second)
+		asked.paces[answering].note(time.Second)
 		tk.Equal(t, "after it was slow itself", wait(true), leastPatience)
-		other.pace.note(time.Second)
+		other.paces[answering].note(time.Second)
 		tk.Equal(t, "after another was", wait(true), paceFactor*time.Second)
 		tk.Equal(t, "long after that", wait(true), leastPatience)
 		time.AfterFunc(time.Second, asked.asOwner.heard)
@@ -69,12 +69,28 @@ func TestAPeerIsSlowOnlyBesideTheOthers(t *testing.T) {
 			time.AfterFunc(i*time.Second, asked.asOwner.heard)
 		}
 		tk.Equal(t, "while it keeps answering others", wait(true), paceFactor*leastPatience)
+		time.AfterFunc(time.Second, func() { asked.asOwner.fail(errLagging) })
+		tk.Equal(t, "once it has failed another", wait(true), time.Second)
 		end := n.source.begin()
 		time.AfterFunc(2*time.Second, func() { end(false) })
 		tk.Equal(t, "while the source stalls", wait(true), paceFactor*2*time.Second)
 		defer n.source.begin()(false)
 		tk.Equal(t, "while it hangs", wait(true), maxPatience)
 	})
+}
+
+// The others are slow to answer too, since they ask it for what they lack.
+func TestAPeerOnASlowLinkLags(t *testing.T) {
+	n := ringOf("1", "2", "3")
+	r := n.ring.Load()
+	asked, other := r.peers[r.urls[0]], r.peers[r.urls[1]]
+	other.paces[answering].note(400 * time.Millisecond)
+	other.paces[sending].note(5 * time.Millisecond)
+	tk.Equal(t, "an answer that is late lags", n.lags(asked, timing{answering: time.Second, sending: 5 * time.Millisecond}), false)
+	trickles := timing{answering: time.Second, sending: 900 * time.Millisecond}
+	tk.Equal(t, "one that trickles does", n.lags(asked, trickles), true)
+	n.source.note(100 * time.Millisecond)
+	tk.Equal(t, "it does beside a slow source", n.lags(asked, trickles), false)
 }
 
 func TestABusyPeerDoesNotLag(t *testing.T) {
