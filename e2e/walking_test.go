@@ -202,6 +202,7 @@ func TestWarmOpenWaitsForOneRoundTrip(t *testing.T) {
 	s := newServer(t, spyfs.Options{Timeout: time.Hour})
 	data := s.put("f10", 1000)
 	m := tk.NewMount(t, s.Dir, "--attr-timeout=1h", "--entry-timeout=1h")
+	tk.Open(t, m.Path("f10"), unix.O_PATH) // or the kernel may forget the file, and its next open be a first one
 	m.Reads("f10", data)
 	m.AwaitBlobs(1)
 	stat := make(chan struct{})

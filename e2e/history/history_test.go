@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/spyfs"
@@ -38,16 +40,25 @@ type sourceFunc func(t *testing.T, store string) (source string, flags []string)
 var sources = map[string]sourceFunc{
 	"folder": func(_ *testing.T, store string) (string, []string) { return store, nil },
 	"delay": func(t *testing.T, store string) (string, []string) {
+		spy := tk.NewSpy(t, store, spyfs.Options{ByHandle: true, Delay: 200 * time.Microsecond})
 		go func() { // the server holds a descriptor for each inode that the kernel knows, so a long run has that forget
 			for !tasks.Wait(t.Context().Done(), 30*time.Second) {
-				_ = os.WriteFile("/proc/sys/vm/drop_caches", []byte("2"), 0)
+				forgetNames(spy.Dir)
 			}
 		}()
-		return tk.NewSpy(t, store, spyfs.Options{ByHandle: true, Delay: 200 * time.Microsecond}).Dir, nil
+		return spy.Dir, nil
 	},
 	"sftp": func(t *testing.T, store string) (string, []string) {
 		return "server:" + store, []string{"--ssh-command", "ssh -F " + tk.NewSSHD(t, 0).Config}
 	},
+}
+
+// forgetNames has the kernel drop the unused names of one mount, by a remount that changes nothing. With drop_caches, the tests that run beside this would lose theirs.
+func forgetNames(dir string) {
+	if fd, err := unix.Fspick(unix.AT_FDCWD, dir, unix.FSPICK_CLOEXEC); err == nil { // the test may have ended
+		_ = unix.FsconfigReconfigure(fd)
+		_ = unix.Close(fd)
+	}
 }
 
 func TestHistory(t *testing.T) {
