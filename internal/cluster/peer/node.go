@@ -24,6 +24,7 @@ type Node struct {
 	// Requests that fill wait for those that do not, and so must not take all their connections.
 	fills, probes *http.Transport
 	ring          atomic.Pointer[ring]
+	leftOut       map[string]bool // the URLs that SetMembers has last warned of
 	source        sourcePace
 	running       context.Context
 	stop          context.CancelFunc

@@ -1,6 +1,7 @@
 package peer
 
 import (
+	"cmp"
 	"net/url"
 	"slices"
 	"strconv"
@@ -44,17 +45,19 @@ func newMap(urls ...string) *consistenthash.Map {
 // SetMembers gives the node the URLs of the members. It leaves out those that it could
 // not talk to: with another protocol, or with TLS where it has none or the reverse. Calls must not overlap.
 func (n *Node) SetMembers(urls []string) {
-	old, r := n.ring.Load(), &ring{peers: map[string]*peer{}}
+	old, r, leftOut := n.ring.Load(), &ring{peers: map[string]*peer{}}, map[string]bool{}
 	for _, text := range urls {
-		u, err := url.Parse(text)
-		if err != nil || text == n.URL() || r.peers[text] != nil || *u != (url.URL{Scheme: n.url.Scheme, Host: u.Host, Path: protocol}) ||
-			u.Scheme == "http" && !isLoopback(u.Hostname()) {
-			continue
-		}
-		if r.urls, r.peers[text] = append(r.urls, text), old.peers[text]; r.peers[text] == nil {
-			r.peers[text] = &peer{url: *u}
+		switch u, err := url.Parse(text); {
+		case text == "", text == n.URL(), r.peers[text] != nil, leftOut[text]:
+		case err != nil, *u != (url.URL{Scheme: n.url.Scheme, Host: u.Host, Path: protocol}), u.Scheme == "http" && !isLoopback(u.Hostname()):
+			if leftOut[text] = true; !n.leftOut[text] {
+				n.cfg.Log.Warn("a member is no peer of ours, since it differs in its protocol or its use of TLS", "theirs", text, "ours", n.URL())
+			}
+		default:
+			r.urls, r.peers[text] = append(r.urls, text), cmp.Or(old.peers[text], &peer{url: *u})
 		}
 	}
+	n.leftOut = leftOut
 	if slices.Sort(r.urls); !slices.Equal(r.urls, old.urls) {
 		r.all, r.others = newMap(append([]string{n.URL()}, r.urls...)...), newMap(r.urls...)
 		n.ring.Store(r)

@@ -2,6 +2,7 @@ package peer
 
 import (
 	"fmt"
+	"log/slog"
 	"net/url"
 	"strings"
 	"testing"
@@ -51,11 +52,16 @@ func TestOnlyTheStripesOfWhoLeavesMove(t *testing.T) {
 }
 
 func TestMembersThatCannotBeTalkedToAreNoPeers(t *testing.T) {
+	var log strings.Builder
 	n := ringOf("1")
-	n.SetMembers([]string{
-		"", "::", "https://127.0.0.1:2/v1", "http://127.0.0.1:3/v2", "http://192.0.2.1:4/v1", "http://node:5/v1", "http://me@127.0.0.1:6/v1",
-		"http://127.0.0.1:7/v1?x", "http://[::1]:8/v1",
-	})
+	n.cfg.Log = slog.New(slog.NewTextHandler(&log, nil))
+	for range 2 {
+		n.SetMembers([]string{
+			"", "::", "https://127.0.0.1:2/v1", "http://127.0.0.1:3/v2", "http://192.0.2.1:4/v1", "http://node:5/v1", "http://me@127.0.0.1:6/v1",
+			"http://127.0.0.1:7/v1?x", "http://[::1]:8/v1",
+		})
+	}
+	tk.Equal(t, "warnings", strings.Count(log.String(), "is no peer of ours"), 7)
 	tk.Equal(t, "the peers", strings.Join(n.ring.Load().urls, " "), "http://[::1]:8/v1")
 }
 
