@@ -60,7 +60,7 @@ func (ms *Mounts) reach(ctx context.Context, info *mountinfo.Info) (*Mount, erro
 	if err := m.askStatus(ctx); errors.Is(err, context.DeadlineExceeded) {
 		return nil, fmt.Errorf("the mount on %s does not answer within %v; its process may be stopped", info.Mountpoint, answerLimit)
 	} else if err != nil {
-		return nil, fmt.Errorf("the mount on %s does not answer (%w); it may be another user's, or its process has ended", info.Mountpoint, err)
+		return nil, fmt.Errorf("the mount on %s does not answer (%w); it may be another user's or in another network namespace, or its process has ended", info.Mountpoint, err)
 	}
 	ms.found[socketPrefix(info)] = m
 	return m, nil
