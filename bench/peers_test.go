@@ -195,7 +195,10 @@ func flood(ctx context.Context, peerURL, version string, connections int) {
 			client := &http.Client{Transport: new(http.Transport)}
 			defer client.CloseIdleConnections()
 			for ctx.Err() == nil {
-				query := url.Values{"cluster": {"bench"}, "path": {"big"}, "version": {version}, "fill": {"true"}, "off": {fmt.Sprint(rand.N(bigSize/mib) * mib)}, "size": {fmt.Sprint(mib)}}
+				query := url.Values{
+					"cluster": {"bench"}, "path": {"big"}, "version": {version}, "linked": {"false"},
+					"fill": {"true"}, "off": {fmt.Sprint(rand.N(bigSize/mib) * mib)}, "size": {fmt.Sprint(mib)},
+				}
 				req, _ := http.NewRequestWithContext(ctx, http.MethodGet, peerURL+"?"+query.Encode(), nil) // the URL is sound
 				if response, err := client.Do(req); err == nil {
 					if i%10 == 0 {
@@ -231,6 +234,7 @@ func TestAFloodedPeer(t *testing.T) {
 		meanwhile := local(folders)
 		cancel()
 		group.Wait()
+		tk.Equal(t, "it has served the flood", m.Traffic().ToPeers > 0, true)
 		lines = append(lines, fmt.Sprintf("| %s | %.0f MiB/s | %d MiB | %.0f/s | %.0f/s |", memory, float64(m.Traffic().ToPeers/mib)/time.Since(began).Seconds(), m.PeakMemory()/mib, alone, meanwhile))
 		m.Stop()
 	}
