@@ -204,6 +204,7 @@ func (v *Volume) finish(dir *store.VolumeDir, end ending) error {
 	}
 	// The new data vouches for every blob, so all invalidations must be durable before it.
 	if end.coherency != nil && err == nil {
+		defer r.CountGrowth(folder)()
 		if err = dir.SyncDeletes(); err == nil {
 			err = errors.Join(folder.SetXattr(layout.CoherencyXattr, store.Label(*end.coherency)), folder.Sync())
 		}

@@ -64,6 +64,7 @@ func (v *Volume) prepare(a *attempt, dir *disk.File, name string) error {
 	} else if !named.SameFile(locked) {
 		return errRetry // culled while we waited
 	}
+	defer r.CountGrowth(dir)()
 	if err := v.checkCoherency(r, dir); err != nil {
 		return err
 	}
@@ -74,11 +75,7 @@ func (v *Volume) prepare(a *attempt, dir *disk.File, name string) error {
 	for i := range fans {
 		fans[i] = layout.FanName(i)
 	}
-	err = makeFolders(r, dir, fans)
-	if now, statErr := dir.Stat(); statErr == nil {
-		r.Record(usage.Change{Named: usage.Amount{Bytes: now.Allocated - locked.Allocated}})
-	}
-	return err // the first commit makes all this durable
+	return makeFolders(r, dir, fans) // the first commit makes all this durable
 }
 
 // leaving replaces the owner's PID while it commits for the last time. umount

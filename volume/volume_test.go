@@ -2,6 +2,7 @@ package volume_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"strconv"
 	"strings"
@@ -12,7 +13,9 @@ import (
 
 	"github.com/cachefilesd-go/cachefilesd-go/cache"
 	"github.com/cachefilesd-go/cachefilesd-go/cookie"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/inner"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/layout"
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	tk "github.com/cachefilesd-go/cachefilesd-go/internal/testkit"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/testkit/rig"
 	"github.com/cachefilesd-go/cachefilesd-go/volume"
@@ -196,4 +199,37 @@ func TestAFanThatIsASymlinkIsReplaced(t *testing.T) {
 		tk.Eventually(t, "it hits", func() bool { return r.Read(f) == 0 })
 		tk.Equal(t, "the file outside", string(tk.ReadFile(t, outside+"/Documents/thesis")), "precious")
 	}
+}
+
+// On ext4 a folder takes blocks for its names and its xattrs.
+func TestTheFolderItselfIsCountedOnce(t *testing.T) {
+	r := rig.FaultyOn(t, tk.NewLoop(t, "ext4", 64<<20).Dir+"/root")
+	ledger := inner.Of(r.Cache).Root().Ledger
+	recount := func() {
+		before, err := ledger.BeginScan(false)
+		tk.Check(t, errors.Join(err, ledger.Recount(before, usage.Amount{Bytes: tk.Allocated(t, r.Config.Dir)})))
+	}
+	isRight := func(when string) {
+		t.Helper()
+		totals, err := ledger.Totals()
+		if tk.Check(t, err); !totals.Inexact { // which has the keeper count again
+			tk.Equal(t, "the count "+when, totals.Named.Bytes, tk.Allocated(t, r.Config.Dir))
+		}
+		recount()
+	}
+	remove := r.Inject(func(op, path string) error {
+		if op == "stat" && strings.Contains(path, "Inew") {
+			recount()
+		}
+		return nil
+	})
+	v, err := volume.Acquire(r.Cache, "new", nil)
+	tk.Check(t, errors.Join(err, v.Wait(t.Context())))
+	remove()
+	isRight("after scans beside its making")
+	for i := range 20 {
+		tk.Check(t, inner.Of(v).WriteList(fmt.Sprintf("S%0200d", i), []byte("list")))
+		isRight("after a new list")
+	}
+	tk.Check(t, v.Relinquish(false))
 }

@@ -39,6 +39,7 @@ func (v *VolumeDir) WriteList(name string, list []byte) error {
 }
 
 func (v *VolumeDir) writeList(name string, list []byte) error {
+	defer v.root.CountGrowth(v.folder)()
 	if len(list) == 0 {
 		freed, err := v.remove(name)
 		v.recordFreed(freed)

@@ -20,6 +20,9 @@ func (v *VolumeDir) EvictedMark() (string, error) {
 
 // SetEvictedMark keeps with the volume how far it has followed its cluster's evicts. It need not outlast a power cut.
 func (v *VolumeDir) SetEvictedMark(mark string) error {
+	v.listing.Lock()
+	defer v.listing.Unlock()
+	defer v.root.CountGrowth(v.folder)()
 	return v.folder.SetXattr(layout.EvictedXattr, []byte(mark))
 }
 

@@ -23,7 +23,7 @@ type VolumeDir struct {
 	folder  *disk.File
 	deletes *PendingDeletes
 	pins    atomic.Pointer[Pins]
-	listing sync.Mutex              // held across a change of a list, since they share their spare name; taken before any other lock
+	listing sync.Mutex              // held across a change of a list or of the mark, since they share a spare name and a count; taken before any other lock
 	fans    [layout.Fans]sync.Mutex // each guards the names in one fan folder
 
 	committing sync.Mutex // held for the whole of a batch; taken before any lock but listing

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/cachefilesd-go/cachefilesd-go/internal/store/disk"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/store/usage"
 	"github.com/cachefilesd-go/cachefilesd-go/internal/tasks"
 )
@@ -106,6 +107,20 @@ func (r *Root) Record(c usage.Change) {
 	totals, err := r.Ledger.Record(c)
 	if r.Check(err) == nil && totals.NothingToCull && c.Released != (usage.Amount{}) {
 		r.Wake()
+	}
+}
+
+// CountGrowth enters, at end, by how much a folder itself has grown, for its names and xattrs. Calls for one must not overlap.
+// Until then a block is reserved, whatever the limits. Or else a scan could see the growth, take its count for exact, and so have it counted twice.
+func (r *Root) CountGrowth(folder *disk.File) (end func()) {
+	change := usage.Change{Settled: usage.Amount{Bytes: r.BlockSize()}}
+	r.Record(usage.Change{Settled: usage.Amount{}.Minus(change.Settled)})
+	before, err := folder.Stat()
+	return func() {
+		if now, nowErr := folder.Stat(); err == nil && nowErr == nil { // if not, the next scan mends the count
+			change.Named.Bytes = now.Allocated - before.Allocated
+		}
+		r.Record(change)
 	}
 }
 

@@ -62,7 +62,13 @@ func On(t testing.TB, cfg cache.Config, volumeKey string) *Rig {
 // bytes that are in memory.
 func Faulty(t testing.TB) *Rig {
 	t.Helper()
-	return begin(&Rig{T: t, Config: cache.Config{Dir: testkit.CacheDir(t), Limits: Lenient}, VolumeKey: "vol", fault: new(atomic.Pointer[disk.Fault])})
+	return FaultyOn(t, testkit.CacheDir(t))
+}
+
+// FaultyOn is Faulty for a cache in dir.
+func FaultyOn(t testing.TB, dir string) *Rig {
+	t.Helper()
+	return begin(&Rig{T: t, Config: cache.Config{Dir: dir, Limits: Lenient}, VolumeKey: "vol", fault: new(atomic.Pointer[disk.Fault])})
 }
 
 // Inject runs fault before each of this client's calls to the disk, until remove is called.
