@@ -18,13 +18,14 @@ install:
 package:
 	VERSION='$(VERSION)' LDFLAGS='$(LDFLAGS)' NFPM=$(NFPM) DIST='$(DIST)' scripts/package $(ARCHES)
 
-# Needs only Go. A test that lacks root or a program skips.
+# Needs only Go. A test that lacks root or a program skips. No result may come from
+# Go's cache, which cannot tell when the program that e2e builds has changed.
 test:
-	go test -short ./...
+	go test -count=1 -short ./...
 
 # Adds the race detector, the fault sweeps, and real servers and filesystems.
 test-all:
-	go test -race -timeout 30m ./...
+	go test -count=1 -race -timeout 30m ./...
 
 KERNEL_TREE ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/cachefilesd-go-test/kernel
 GUEST_IMAGE ?= $(dir $(KERNEL_TREE))guest.img
