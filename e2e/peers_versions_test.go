@@ -275,7 +275,9 @@ func TestAPeerThatMissedAnEvictMakesUpForIt(t *testing.T) {
 			tk.Eventually(t, "it is back", func() bool { return away.Cluster().InTouch })
 			tk.AwaitPeers(f.nodes...)
 			stays.Reads("f", data)
-			away.Await("evicting what the cluster has evicted without")
+			if name == "unmounted" { // one that was stopped may yet find the evict among its messages
+				away.Await("evicting what the cluster has evicted without")
+			}
 
 			// No evict is made twice, whether it was missed or not.
 			tk.Eventually(t, "it has evicted", func() bool { return string(tk.ReadFile(t, away.Path("f"))) == data })
